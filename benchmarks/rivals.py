@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 
 from irkpetsc import load_problem
 from irkpetsc.arrays import Array
-from irkpetsc.schemes.stencils import load_stencil
+from irkpetsc.stencils.interior import load_stencil
 
 
 class Convection:

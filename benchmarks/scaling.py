@@ -12,9 +12,9 @@ import numpy as np
 from harness import Row, Timing, ours, side_by_side
 from mpi4py import MPI
 
-from irkpetsc.schemes.stencils import load_stencil
-from irkpetsc.space.grid import Grid
-from irkpetsc.space.lines import Derivative, LineSystem, pack_weights
+from irkpetsc.grid.decomposition import Grid
+from irkpetsc.grid.lines import Derivative, LineSystem, pack_weights
+from irkpetsc.stencils.interior import load_stencil
 
 SIDE = 2048
 SOLVERS = ("fourier", "lines")

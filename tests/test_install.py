@@ -84,12 +84,12 @@ def test_an_installed_wheel_runs_the_main_job_on_two_ranks_from_a_cold_cache(whe
     assert (report["ranks"], report["n"]) == (2, [600, 600])
     assert report["error_rms"] == pytest.approx(1.25e-4, rel=1e-3)
     assert (tmp_path / "run.xdmf").exists()
-    assert list(packages.glob("irkpetsc/space/__pycache__/*.kernel"))
+    assert list(packages.glob("irkpetsc/kernels/__pycache__/*.kernel"))
 
 
 USER = """
 import sys, numpy as np
-from irkpetsc.space.outer import scaled
+from irkpetsc.kernels.outer import scaled
 kinds = [np.float64, np.int64, np.complex128, np.float32]
 print(*(scaled(kinds[int(i)](1)).real for i in sys.argv[1]), len(scaled.stats.cache_misses))
 """
@@ -98,19 +98,19 @@ print(*(scaled(kinds[int(i)](1)).real for i in sys.argv[1]), len(scaled.stats.ca
 @pytest.fixture
 def package(tmp_path):
     """A package with our decorators, and one kernel that inlines a function of another module."""
-    space = tmp_path / "irkpetsc" / "space"
-    space.mkdir(parents=True)
-    (space.parent / "__init__.py").touch()
-    for name in ("errors.py", "space/jit.py"):
-        shutil.copy(ROOT / "irkpetsc" / name, space.parent / name)
-    (space / "inner.py").write_text(
-        "from irkpetsc.space.jit import inlined\n@inlined\ndef factor(): return 2\n"
+    kernels = tmp_path / "irkpetsc" / "kernels"
+    kernels.mkdir(parents=True)
+    (kernels.parent / "__init__.py").touch()
+    for name in ("errors.py", "kernels/jit.py"):
+        shutil.copy(ROOT / "irkpetsc" / name, kernels.parent / name)
+    (kernels / "inner.py").write_text(
+        "from irkpetsc.kernels.jit import inlined\n@inlined\ndef factor(): return 2\n"
     )
-    (space / "outer.py").write_text(
-        "from irkpetsc.space.inner import factor\nfrom irkpetsc.space.jit import kernel\n"
+    (kernels / "outer.py").write_text(
+        "from irkpetsc.kernels.inner import factor\nfrom irkpetsc.kernels.jit import kernel\n"
         "@kernel\ndef scaled(x): return factor() * x\n"
     )
-    return space
+    return kernels
 
 
 def use(package, kinds="0", **variables):

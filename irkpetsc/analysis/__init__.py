@@ -8,8 +8,8 @@ from irkpetsc.analysis.prediction import choose_for_tolerance, design_for_run, p
 from irkpetsc.analysis.selection import members
 from irkpetsc.analysis.summary import properties
 from irkpetsc.analysis.weights import Weight
-from irkpetsc.schemes.stencils import load_stencil
 from irkpetsc.schemes.trees import classical_order, stage_order
+from irkpetsc.stencils.interior import load_stencil
 
 __all__ = [
     "Modes",

@@ -14,8 +14,8 @@ from irkpetsc.analysis.accuracy import bisect
 from irkpetsc.analysis.amplification import amplification
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
-from irkpetsc.schemes.stencils import Stencil
 from irkpetsc.schemes.tableau import Tableau
+from irkpetsc.stencils.interior import Stencil
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ def _nodal_wavenumber(stencil: Stencil, kh: Array, points: int, node: int) -> tu
     """The complex ``k_eq h`` of one row of ``M⁻¹Q`` on ``exp(−ikx)``, and its slope."""
     from scipy.sparse.linalg import spsolve
 
-    from irkpetsc.schemes.closures import line_matrices
+    from irkpetsc.stencils.closures import line_matrices
 
     M, Q = line_matrices(stencil, points, "open", "open")
     if not 0 <= node < points:

@@ -48,9 +48,9 @@ def design_for_run(modes: Modes, dt: float, steps: int, stages: int = 3, free: i
     family = Family(stages, free)
     _check_run(modes, dt, steps)
     summary = modes.compressed(dt * steps) if steps else modes
-    blend = _Run(summary, dt, steps, Family(stages, 1)).global_minimum()
+    blend = _PredictedRun(summary, dt, steps, Family(stages, 1)).global_minimum()
     for count in range(2, free + 1):
-        run = _Run(summary, dt, steps, Family(stages, count))
+        run = _PredictedRun(summary, dt, steps, Family(stages, count))
         blend = run.minimum_from(np.append(blend, 0.0))
     candidates = [family.tableau(each, f"auto{stages}") for each in (np.zeros(free), blend)]
     return min(candidates, key=lambda tableau: predict_error(tableau, modes, dt, steps))
@@ -107,7 +107,7 @@ def choose_for_tolerance(
     )
 
 
-class _Run:
+class _PredictedRun:
     """The final error of each mode as a function of the blend."""
 
     def __init__(self, modes: Modes, dt: float, steps: int, family: Family) -> None:
@@ -203,7 +203,7 @@ class _StepSearch:
 
     def error(self, steps: int) -> float:
         if steps not in self.errors:
-            run = _Run(self.modes, self.duration / steps, steps, self.family)
+            run = _PredictedRun(self.modes, self.duration / steps, steps, self.family)
             norm = run.fit.norm(run.local_minimum())
             self.errors[steps] = math.sqrt(norm**2 + self.modes.scatter)
         return self.errors[steps]

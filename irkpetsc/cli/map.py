@@ -18,8 +18,8 @@ from irkpetsc.analysis.stability import stability_region
 from irkpetsc.analysis.weights import LARGEST_SIGMA
 from irkpetsc.cli.printing import emit_json, say
 from irkpetsc.errors import InputError
-from irkpetsc.output import maps, maps_curves, maps_files
-from irkpetsc.output.maps_paper import alpha_samples
+from irkpetsc.figures import curves, dispersion, saving
+from irkpetsc.figures.paper import alpha_samples
 from irkpetsc.schemes import Tableau, load_tableau
 
 # The options that each kind of figure takes, with their defaults.
@@ -64,11 +64,11 @@ def execute(args: argparse.Namespace) -> None:
     results, draw = _analyse(args)
     figure = None
     for path in paths:
-        if path.suffix.lower() in maps_files.ARRAY_SUFFIXES:
-            maps_files.save_arrays(results, path)
+        if path.suffix.lower() in saving.ARRAY_SUFFIXES:
+            saving.save_arrays(results, path)
         else:
             figure = figure or draw(results)
-            maps_files.save_figure(figure, path)
+            saving.save_figure(figure, path)
         say(f"Wrote {path}")
     record = {"kind": args.kind, "files": paths}
     if args.space is not None:
@@ -94,12 +94,12 @@ def _fill_in_defaults(args: argparse.Namespace) -> None:
 
 
 def _check_output(path: Path, overwrite: bool) -> None:
-    suffixes = maps_files.FIGURE_SUFFIXES + maps_files.ARRAY_SUFFIXES
+    suffixes = saving.FIGURE_SUFFIXES + saving.ARRAY_SUFFIXES
     if path.suffix.lower() not in suffixes:
         raise InputError(f"Cannot write {path}: end its name in {', '.join(suffixes)}.")
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no directory {path.parent}.")
-    if path.suffix.lower() in maps_files.ARRAY_SUFFIXES and path.exists() and not overwrite:
+    if path.suffix.lower() in saving.ARRAY_SUFFIXES and path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
 
 
@@ -107,18 +107,20 @@ def _analyse(args: argparse.Namespace) -> tuple[Sequence[Any], Callable[[Any], F
     """The results, and what draws them."""
     if args.kind == "optimum":
         curve = optimum_curve(args.stages, alpha_samples(args.alpha))
-        return [curve], lambda _: maps_curves.optimum_figure(curve)
+        return [curve], lambda _: curves.optimum_figure(curve)
     tableaux = _tableaux(args.scheme)
     if args.kind == "phase":
-        return [error_curve(t, args.sigma) for t in tableaux], maps_curves.phase_error_figure
+        return [error_curve(t, args.sigma) for t in tableaux], curves.phase_error_figure
     if args.kind == "stability":
-        return [stability_region(t) for t in tableaux], maps_curves.stability_figure
+        return [stability_region(t) for t in tableaux], curves.stability_figure
     stencil = load_stencil(args.space)
     if args.kind == "anisotropy":
-        return [anisotropy(t, stencil, args.cfl, args.kh) for t in tableaux], maps.anisotropy_figure
+        return [
+            anisotropy(t, stencil, args.cfl, args.kh) for t in tableaux
+        ], dispersion.anisotropy_figure
     cfl = np.linspace(0, args.cfl, 241)
     found = [dispersion_map(t, stencil, cfl, points=args.n, node=args.node) for t in tableaux]
-    return found, maps.speed_figure
+    return found, dispersion.speed_figure
 
 
 def _tableaux(words: list[str]) -> list[Tableau]:

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from irkpetsc.cli.printing import say
 from irkpetsc.errors import InputError
-from irkpetsc.output import pictures, reader, schema
+from irkpetsc.figures import runs
+from irkpetsc.output import reader, schema
 from irkpetsc.output.layout import AXES
 
 _FASTEST = 50  # frames a second; viewers slow down any GIF that asks for more
@@ -74,7 +75,7 @@ def _series_figure(file: h5py.File, args: argparse.Namespace) -> Figure:
         histories += reader.probe_histories(file, args.probes, args.field)
     if args.integrals is not None:
         histories += reader.integral_histories(file, args.integrals)
-    return pictures.history_figure(histories, _title(file, {}))
+    return runs.history_figure(histories, _title(file, {}))
 
 
 def _draw_fields(file: h5py.File, args: argparse.Namespace, out: Path, animate: bool) -> None:
@@ -83,11 +84,11 @@ def _draw_fields(file: h5py.File, args: argparse.Namespace, out: Path, animate: 
     if not section.axes:
         if animate or args.time is not None:
             raise InputError("A single point is drawn against time: no --time and no GIF.")
-        pictures.history_figure(section.histories(), title).savefig(out)
+        runs.history_figure(section.histories(), title).savefig(out)
     elif animate:
-        pictures.save_animation(section, title, out, args.fps)
+        runs.save_animation(section, title, out, args.fps)
     else:
-        pictures.frame_figure(section.frame(section.row_at(args.time)), title).savefig(out)
+        runs.frame_figure(section.frame(section.row_at(args.time)), title).savefig(out)
 
 
 def _title(file: h5py.File, cuts: dict[str, float]) -> str:

@@ -12,7 +12,7 @@ from irkpetsc.cli.printing import emit_json, say
 from irkpetsc.errors import InputError
 from irkpetsc.schemes import Tableau, catalogue_names, load_tableau
 from irkpetsc.schemes.catalogue import citation
-from irkpetsc.schemes.stencils import stencil_names
+from irkpetsc.stencils.interior import stencil_names
 
 _FLAGS = {
     "a_stable": "A-stable",

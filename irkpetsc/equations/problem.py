@@ -14,7 +14,7 @@ from irkpetsc.equations.checks import require_finite, require_positive
 from irkpetsc.equations.origins import Mistake, caller
 from irkpetsc.equations.terms import Advection, Diffusion, Flux, Term
 from irkpetsc.errors import InputError, unknown_name
-from irkpetsc.schemes.filters import load_filter
+from irkpetsc.stencils.filters import load_filter
 
 
 @dataclass(frozen=True)

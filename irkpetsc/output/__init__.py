@@ -1,1 +1,1 @@
-"""Result files and figures. Importing this starts neither MPI, PETSc nor Matplotlib."""
+"""Result files: HDF5, XDMF and checkpoints. Importing this starts neither MPI nor PETSc."""

@@ -27,7 +27,7 @@ from irkpetsc.output.layout import AXES, Layout
 _XDMF_SHARE = 0.02
 
 
-class Table:
+class SeriesTable:
     """The datasets of one group, which gain and lose rows together."""
 
     def __init__(self, container: Container, group: h5py.Group, clock: str = "time") -> None:
@@ -148,11 +148,13 @@ class Store:
 
     def _load(self, file: h5py.File) -> None:
         container = self._container
-        self.snapshots = Table(container, file, "t")
-        self.error = Table(container, file["error"])
-        self.checkpoints = Table(container, file["checkpoint"])
+        self.snapshots = SeriesTable(container, file, "t")
+        self.error = SeriesTable(container, file["error"])
+        self.checkpoints = SeriesTable(container, file["checkpoint"])
         self.series = {
-            name: Table(container, file[name]) for name in ("probes", "integrals") if name in file
+            name: SeriesTable(container, file[name])
+            for name in ("probes", "integrals")
+            if name in file
         }
         self._root, self._checkpoint_group = (
             h5py.h5o.get_info(file[name].id).addr for name in ("/", "checkpoint")
@@ -163,7 +165,7 @@ class Store:
 
         reached = self.checkpoint["step"] if self.checkpoint else -1
 
-        def steps(group: str, table: Table) -> list[int]:
+        def steps(group: str, table: SeriesTable) -> list[int]:
             stored = file[group]["step"][: table.rows]
             # After a power cut, the rows that follow the checkpoint may read as zeros.
             valid = (stored <= reached) & (np.diff(stored, prepend=-1) > 0)
@@ -186,13 +188,15 @@ class Store:
         self.snapshots.truncate(count)
         self._container.sync()
 
-    def reserve(self, table: Table, first: int, count: int, names: Sequence[str]) -> list[int]:
+    def reserve(
+        self, table: SeriesTable, first: int, count: int, names: Sequence[str]
+    ) -> list[int]:
         """Room for ``count`` rows of each named column, and its addresses."""
         table.reserve(first, count, names)
         return self.addresses(table, first, count, names)
 
     @staticmethod
-    def addresses(table: Table, first: int, count: int, names: Sequence[str]) -> list[int]:
+    def addresses(table: SeriesTable, first: int, count: int, names: Sequence[str]) -> list[int]:
         rows = range(first, first + count)
         return [table.columns[name].address(row) for row in rows for name in names]
 

@@ -13,7 +13,7 @@ from irkpetsc.arrays import Array
 from irkpetsc.equations import Advection, Problem
 from irkpetsc.paper.exhibits import Case
 from irkpetsc.schemes import Tableau, load_tableau
-from irkpetsc.schemes.stencils import load_stencil
+from irkpetsc.stencils.interior import load_stencil
 
 
 def discrete_error(case: Case, tableau: Tableau | None = None) -> float:

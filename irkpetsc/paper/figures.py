@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from irkpetsc.arrays import Array
-from irkpetsc.output.maps_paper import paper_figures
-from irkpetsc.output.style import letter_panels, line_style, new_figure, styled
+from irkpetsc.figures.paper import paper_figures
+from irkpetsc.figures.style import letter_panels, line_style, new_figure, styled
 from irkpetsc.paper.exhibits import Case, Exhibit, Outcome
 
 _SCHEMES = {2: ("S2A1", "S2B1", "S2C1", "IRK24"), 3: ("S3A1", "S3B1", "S3C1", "IRK36")}

@@ -11,8 +11,8 @@ from importlib.resources import files
 
 from irkpetsc.errors import InputError, unknown_name
 from irkpetsc.schemes import rivals
+from irkpetsc.schemes.files.reading import read_tableau
 from irkpetsc.schemes.quadrature import FAMILIES
-from irkpetsc.schemes.reading import read_tableau
 from irkpetsc.schemes.tableau import Tableau
 
 _MOST_STAGES = 10

@@ -25,7 +25,7 @@ _NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True)
-class Family:
+class NodeFamily:
     """Schemes on the quadrature rule of highest order that includes the given ends of the step."""
 
     left_end: bool
@@ -100,10 +100,10 @@ def _constant_first_column(b: Array, c: Array) -> Array:
 
 
 FAMILIES = {
-    "gauss": Family(False, False, _collocation),
-    "radau-ia": Family(True, False, _conjugate),
-    "radau-iia": Family(False, True, _collocation),
-    "lobatto-iiia": Family(True, True, _collocation),
-    "lobatto-iiib": Family(True, True, _conjugate),
-    "lobatto-iiic": Family(True, True, _constant_first_column),
+    "gauss": NodeFamily(False, False, _collocation),
+    "radau-ia": NodeFamily(True, False, _conjugate),
+    "radau-iia": NodeFamily(False, True, _collocation),
+    "lobatto-iiia": NodeFamily(True, True, _collocation),
+    "lobatto-iiib": NodeFamily(True, True, _conjugate),
+    "lobatto-iiic": NodeFamily(True, True, _constant_first_column),
 }

@@ -55,8 +55,8 @@ def design_for(
     Collective on ``comm``. Where prediction does not apply it is Gauss, and the note says why.
     """
     runtime.start()
-    from irkpetsc.simulation.choices import designed
     from irkpetsc.simulation.preparation import run_prepared
+    from irkpetsc.simulation.scheme_choice import designed
 
     def design(ready: Preparation) -> Design:
         return designed(ready, ready.requested_steps(), stages, free)

@@ -10,11 +10,11 @@ from mpi4py import MPI
 
 from irkpetsc.analysis.stability import explicit_limit
 from irkpetsc.arrays import Array
-from irkpetsc.equations.discretisation import Discretisation
+from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.errors import IrkpetscWarning
+from irkpetsc.grid.lines import Derivative, pack_weights
 from irkpetsc.schemes import Tableau
-from irkpetsc.schemes.stencils import Stencil
-from irkpetsc.space.lines import Derivative, pack_weights
+from irkpetsc.stencils.interior import Stencil
 
 #: The eighth difference, scaled to have the symbol sin^8(kh / 2).
 _HIGH_PASS = Stencil(

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from irkpetsc import runtime, stepping
-from irkpetsc.equations.discretisation import Discretisation
+from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.errors import InputError, RunError
 from irkpetsc.output.results import Checkpoint
 from irkpetsc.schemes import Tableau
 from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
 from irkpetsc.simulation.preparation import MOST_STEPS, Preparation, Steps
-from irkpetsc.space.backends import GridLinearisation
+from irkpetsc.solvers.backends import GridLinearisation
 
 #: The relative tolerance of stage solves in a run of up to `SHORT_RUN` steps. Their errors add up,
 #: so longer runs tighten it in proportion, as far as `TIGHTEST`.
@@ -65,7 +65,7 @@ def _create_ts(ready: Preparation, back_end: str, tableau: Tableau, steps: Steps
     return ts
 
 
-class Integrator:
+class TimeLoop:
     """Takes fixed steps, unless PETSc's options ask for error control. Every call is collective."""
 
     def __init__(self, ready: Preparation, back_end: str, tableau: Tableau, steps: Steps) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from irkpetsc.arrays import Array
-from irkpetsc.equations.collective import first_values, shared_mistakes
-from irkpetsc.equations.discretisation import Discretisation
-from irkpetsc.equations.geometry import Geometry
+from irkpetsc.discretise.collective import first_values, shared_mistakes
+from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.equations.values import Value
 from irkpetsc.errors import RunError
-from irkpetsc.schemes.closures import quadrature_weights
+from irkpetsc.grid.geometry import Geometry
+from irkpetsc.stencils.closures import quadrature_weights
 
 #: Points along each axis of the polynomial that interpolates to a probe.
 PROBE_POINTS = 8

@@ -14,17 +14,17 @@ from petsc4py import PETSc
 
 from irkpetsc import runtime
 from irkpetsc.arrays import Array
+from irkpetsc.discretise.discretisation import Discretisation, stencils_of
+from irkpetsc.discretise.domain import Domain
 from irkpetsc.equations import Problem
-from irkpetsc.equations.discretisation import Discretisation, stencils_of
-from irkpetsc.equations.domain import Domain
-from irkpetsc.equations.geometry import Geometry
 from irkpetsc.errors import InputError
+from irkpetsc.grid.geometry import Geometry
 from irkpetsc.schemes import load_tableau
-from irkpetsc.simulation.access import check_writable
 from irkpetsc.simulation.memory import check_fits
 from irkpetsc.simulation.petsc_options import with_petsc_options
 from irkpetsc.simulation.settings import Settings, is_auto
 from irkpetsc.simulation.stopping import StopRequests
+from irkpetsc.simulation.writability import check_writable
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.output.results import ResultFile
-from irkpetsc.simulation.integrator import Integrator
+from irkpetsc.simulation.integrator import TimeLoop
 from irkpetsc.simulation.preparation import Preparation
 from irkpetsc.simulation.settings import per_axis
 
@@ -24,7 +24,7 @@ def is_due(step: int, interval: int | None) -> bool:
 class Recording:
     """Every method is collective."""
 
-    def __init__(self, ready: Preparation, file: ResultFile, integrator: Integrator) -> None:
+    def __init__(self, ready: Preparation, file: ResultFile, integrator: TimeLoop) -> None:
         self.file, self._ready, self._integrator = file, ready, integrator
         self._settings, self._saved_step = ready.settings, 0
 

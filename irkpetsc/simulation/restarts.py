@@ -16,11 +16,11 @@ from irkpetsc.errors import InputError
 from irkpetsc.output import schema
 from irkpetsc.output.results import Layout, ResultFile, stored_settings
 from irkpetsc.schemes import Tableau
-from irkpetsc.simulation.access import has_orphan
 from irkpetsc.simulation.petsc_options import numerical_options
 from irkpetsc.simulation.preparation import Preparation, Steps
 from irkpetsc.simulation.result import Design
 from irkpetsc.simulation.settings import flag, is_auto, per_axis
+from irkpetsc.simulation.writability import has_orphan
 
 
 def _layout(ready: Preparation) -> Layout:

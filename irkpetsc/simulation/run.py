@@ -13,12 +13,12 @@ from numba.core.event import install_timer
 from irkpetsc.arrays import Array
 from irkpetsc.errors import RunError
 from irkpetsc.simulation import advice, measures, memory
-from irkpetsc.simulation.choices import choose_back_end, choose_scheme
-from irkpetsc.simulation.integrator import Integrator
+from irkpetsc.simulation.integrator import TimeLoop
 from irkpetsc.simulation.preparation import Preparation, Steps
 from irkpetsc.simulation.recording import Recording, is_due
 from irkpetsc.simulation.restarts import Destination
 from irkpetsc.simulation.result import Design, Result
+from irkpetsc.simulation.scheme_choice import choose_back_end, choose_scheme
 from irkpetsc.simulation.series import Series
 from irkpetsc.simulation.stopping import REASONS
 
@@ -63,7 +63,7 @@ class _Run:
         self.series = Series(ready.problem)
         self.resolution = advice.ResolutionWatch(discretisation)
         self.resolution.check(ready.state, 0.0)
-        self.integrator = integrator = Integrator(ready, back_end, design.tableau, steps)
+        self.integrator = integrator = TimeLoop(ready, back_end, design.tableau, steps)
         if not integrator.is_adaptive:
             advice.warn_if_unstable(discretisation, ready.state, design.tableau, steps.dt)
 

@@ -10,15 +10,16 @@ from mpi4py import MPI
 
 from irkpetsc.analysis.modes import Modes, histogram
 from irkpetsc.arrays import Array
+from irkpetsc.discretise.discretisation import Discretisation
+from irkpetsc.discretise.domain import Domain
 from irkpetsc.equations.axes import Periodic, Wall
-from irkpetsc.equations.discretisation import Discretisation
-from irkpetsc.equations.domain import Domain
-from irkpetsc.space import blocks, fourier
-from irkpetsc.space.blocks import Block
-from irkpetsc.space.constraints import face_index
-from irkpetsc.space.lines import Derivative
-from irkpetsc.space.operator import LineTerm, Operator
-from irkpetsc.space.transforms import make_transform
+from irkpetsc.grid import blocks
+from irkpetsc.grid.blocks import Block
+from irkpetsc.grid.constraints import face_index
+from irkpetsc.grid.lines import Derivative
+from irkpetsc.grid.operator import LineTerm, Operator
+from irkpetsc.grid.transforms import make_transform
+from irkpetsc.solvers import fourier
 
 #: Coefficients that vary by less than this fraction are replaced by their middle values.
 WEAK_VARIATION = 0.02

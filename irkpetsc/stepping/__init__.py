@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from irkpetsc.schemes.tableau import Tableau
-    from irkpetsc.stepping.control import failure, memory, prepare, recall, use_tableau
+    from irkpetsc.stepping.petsc.ts_calls import failure, memory, prepare, recall, use_tableau
 
 __all__ = ["failure", "memory", "prepare", "recall", "register", "use_tableau"]
 
@@ -24,10 +24,10 @@ def register(*tableaux: Tableau) -> None:
     """
     if "petsc4py.PETSc" not in sys.modules:
         import_module("petsc4py").init(sys.argv)
-    import_module(f"{__name__}.registry").register(*tableaux)
+    import_module(f"{__name__}.petsc.registry").register(*tableaux)
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module(f"{__name__}.control"), name)
+        return getattr(import_module(f"{__name__}.petsc.ts_calls"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

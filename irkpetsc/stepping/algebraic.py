@@ -11,13 +11,13 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError, IrkpetscWarning
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping.base import Problem
+from irkpetsc.stepping.base import TSProblem
 
 #: Up to this size, the rank of a mass matrix is computed outright.
 LARGEST_INSPECTED = 100
 
 
-def check_fitness(problem: Problem, tableau: Tableau, times_M: Callable[[Array], Array]) -> None:
+def check_fitness(problem: TSProblem, tableau: Tableau, times_M: Callable[[Array], Array]) -> None:
     """Refuse a scheme that cannot meet the problem's constraints, if it has any. Collective."""
     at_infinity = float(abs(tableau.stability_function(np.inf)))
     if (tableau.is_invertible and at_infinity < 1 - 1e-8) or not _is_algebraic(problem, times_M):
@@ -32,7 +32,7 @@ def check_fitness(problem: Problem, tableau: Tableau, times_M: Callable[[Array],
     warnings.warn(message, IrkpetscWarning, stacklevel=1)
 
 
-def _is_algebraic(problem: Problem, times_M: Callable[[Array], Array]) -> bool:
+def _is_algebraic(problem: TSProblem, times_M: Callable[[Array], Array]) -> bool:
     declared = [code for name, code in vars(PETSc.TS.EquationType).items() if name[:3] == "DAE"]
     if problem.ts.getEquationType() in declared:
         return True

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping.base import EPSILON, Problem
+from irkpetsc.stepping.base import EPSILON, TSProblem
 
 #: Newton's next iteration restarts from the residual that a space of this size leaves.
 LARGEST_SPACE = 40
@@ -32,7 +32,7 @@ class Term:
     r: Array
 
 
-def separate(problem: Problem, residual: Array, rtol: float) -> list[Term] | None:
+def separate(problem: TSProblem, residual: Array, rtol: float) -> list[Term] | None:
     """``residual`` as a sum of terms, or None if that takes more than one for every two stages."""
     rest = residual
     terms: list[Term] = []
@@ -53,7 +53,7 @@ class SharedSpace:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: TSProblem,
         sigma: float,
         invert: Callable[[Array, Array], None],
         times_M: Callable[[Array], Array],

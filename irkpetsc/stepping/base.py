@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping import capi
-from irkpetsc.stepping.settings import Settings
+from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc.options import SolverOptions
 
 FACTOR = PETSc.Log.Event("IRKFactor")
 LINEARISE = PETSc.Log.Event("IRKLinearise")
@@ -74,13 +74,13 @@ class Owner:
             thing.destroy()
 
 
-class Problem:
+class TSProblem:
     """The user's TS, as the integrators see it."""
 
     #: Present only while the stepper is at work: a lasting reference would keep the TS alive.
     ts: PETSc.TS
 
-    def __init__(self, ts: PETSc.TS, settings: Settings) -> None:
+    def __init__(self, ts: PETSc.TS, settings: SolverOptions) -> None:
         solution = ts.getSolution()
         self.settings = settings
         self.comm = ts.getComm()
@@ -128,7 +128,7 @@ class Problem:
 class Window:
     """Shows any array as a Vec, without copying it."""
 
-    def __init__(self, problem: Problem, rows: int = 1) -> None:
+    def __init__(self, problem: TSProblem, rows: int = 1) -> None:
         # The pages of this array are never touched, so they cost no memory.
         self._vector = PETSc.Vec().createWithArray(
             np.empty(rows * problem.local_size),
@@ -157,7 +157,7 @@ class Integrator(Owner):
     #: Whether a failure can come from a solve, which a shorter step might cure.
     solves = True
 
-    def __init__(self, problem: Problem, tableau: Tableau) -> None:
+    def __init__(self, problem: TSProblem, tableau: Tableau) -> None:
         super().__init__()
         self.problem, self.tableau = problem, tableau
 

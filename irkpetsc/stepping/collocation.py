@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
 from irkpetsc.schemes.trees import stage_order
-from irkpetsc.stepping import capi
 from irkpetsc.stepping.base import ESTIMATE, Owner, linear_failure
 from irkpetsc.stepping.krylov import StageSystem
 from irkpetsc.stepping.newton import NewtonStages
+from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.transform import Group, Transform
 
 

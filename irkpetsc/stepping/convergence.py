@@ -40,7 +40,7 @@ class Iterate:
     forcing: float
 
 
-class Progress:
+class NewtonProgress:
     """Follows one Newton solve.
 
     ``chosen`` holds the user's own SNES tolerances. ``is_simplified`` says that the Jacobian is

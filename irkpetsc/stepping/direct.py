@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping.base import FACTOR, Problem
+from irkpetsc.stepping.base import FACTOR, TSProblem
 from irkpetsc.stepping.transform import Eigenvalue
 
 #: Up to this many unknowns, factoring costs less than the Python in a few Krylov iterations.
@@ -24,7 +24,7 @@ class Direct:
     """``M − h μ J = h μ S + (1 − h μ σ) M``, given ``S = σ M − J``. ``M = None`` means I."""
 
     def __init__(
-        self, problem: Problem, S: PETSc.Mat, M: PETSc.Mat | None, sigma: float, h: float
+        self, problem: TSProblem, S: PETSc.Mat, M: PETSc.Mat | None, sigma: float, h: float
     ) -> None:
         self._problem, self._sigma, self._h = problem, sigma, h
         self._mine = slice(*S.getOwnershipRange())

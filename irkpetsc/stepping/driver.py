@@ -9,10 +9,10 @@ from petsc4py import PETSc
 
 from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.schemes.trees import classical_order
-from irkpetsc.stepping import capi
 from irkpetsc.stepping.base import EPSILON, NOT_FINITE, STAGES, Integrator, Owner, StepFailure
 from irkpetsc.stepping.collocation import DefectEstimate, dense_weights, is_collocation
 from irkpetsc.stepping.newton import NewtonStages
+from irkpetsc.stepping.petsc import capi
 
 #: A fixed step whose solve fails is retried in 2, 4, ... up to this many parts.
 MOST_PARTS = 32

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping.base import Integrator, Problem
+from irkpetsc.stepping.base import Integrator, TSProblem
 
 
 class Explicit(Integrator):
@@ -15,7 +15,7 @@ class Explicit(Integrator):
     # A smaller step would only hide an overflow, and carry on from a state that is already lost.
     solves = False
 
-    def __init__(self, problem: Problem, tableau: Tableau) -> None:
+    def __init__(self, problem: TSProblem, tableau: Tableau) -> None:
         super().__init__(problem, tableau)
         solution = problem.ts.getSolution()
         self._stage = self.own(solution.duplicate())

@@ -8,10 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping import capi
 from irkpetsc.stepping.arnoldi import Term
-from irkpetsc.stepping.base import PRECONDITION, Problem
-from irkpetsc.stepping.model import Model, Tangent
+from irkpetsc.stepping.base import PRECONDITION, TSProblem
+from irkpetsc.stepping.newton_model import Model, Tangent
+from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.transform import Group
 
 # The coupled system is not symmetric, and a direct solver for one shift does not invert it.
@@ -32,7 +32,7 @@ class StageSystem:
     h: float
     tangents: list[Tangent]
 
-    def __init__(self, problem: Problem, model: Model, size: int) -> None:
+    def __init__(self, problem: TSProblem, model: Model, size: int) -> None:
         self._problem, self._model, self._size = problem, model, size
         self._work = problem.array(size)
         #: The residual in separated form and a tolerance, when the shared space is to solve for it.

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping import capi
-from irkpetsc.stepping.base import FACTOR, Integrator, Problem, Window, linear_failure, same_step
+from irkpetsc.stepping.base import FACTOR, Integrator, TSProblem, Window, linear_failure, same_step
+from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.shifts import Shifts
 from irkpetsc.stepping.structured import Linearisation
 from irkpetsc.stepping.transform import Transform, stage_groups
@@ -51,7 +51,7 @@ class WholeStep(Integrator):
     description = "the stability function of the Jacobian, applied exactly"
     solves = False
 
-    def __init__(self, problem: Problem, tableau: Tableau, function: StabilityFunction) -> None:
+    def __init__(self, problem: TSProblem, tableau: Tableau, function: StabilityFunction) -> None:
         super().__init__(problem, tableau)
         self._function = function
         self._ksp = ksp = self.own(problem.settings.new_ksp(problem.comm))
@@ -80,7 +80,7 @@ class _ShiftedSolves(Integrator):
 
     transforms: list[Transform]
 
-    def __init__(self, problem: Problem, tableau: Tableau, linearisation: Linearisation) -> None:
+    def __init__(self, problem: TSProblem, tableau: Tableau, linearisation: Linearisation) -> None:
         super().__init__(problem, tableau)
         self.shifts = Shifts(problem, linearisation, 0.0)
         self.window = self.own(Window(problem))
@@ -106,7 +106,7 @@ class PartialFractions(_ShiftedSolves):
 
     description = "partial fractions, one shifted solve for each real eigenvalue and each pair"
 
-    def __init__(self, problem: Problem, tableau: Tableau, linearisation: Linearisation) -> None:
+    def __init__(self, problem: TSProblem, tableau: Tableau, linearisation: Linearisation) -> None:
         super().__init__(problem, tableau, linearisation)
         transform = Transform.of(tableau.A)
         self.transforms = [transform]
@@ -142,7 +142,7 @@ class LinearStages(_ShiftedSolves):
 
     description = "linear stages, one shifted solve for each real eigenvalue and each pair"
 
-    def __init__(self, problem: Problem, tableau: Tableau, linearisation: Linearisation) -> None:
+    def __init__(self, problem: TSProblem, tableau: Tableau, linearisation: Linearisation) -> None:
         super().__init__(problem, tableau, linearisation)
         self._groups = stage_groups(tableau.A)
         self.transforms = [group.transform for group in self._groups]

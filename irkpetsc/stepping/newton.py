@@ -14,8 +14,8 @@ from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
 from irkpetsc.schemes import Tableau
 from irkpetsc.schemes.trees import stage_order
-from irkpetsc.stepping.base import Integrator, Problem, StepFailure, Window
-from irkpetsc.stepping.model import Model
+from irkpetsc.stepping.base import Integrator, StepFailure, TSProblem, Window
+from irkpetsc.stepping.newton_model import Model
 from irkpetsc.stepping.snes import GroupSolver, StageEquations
 from irkpetsc.stepping.transform import stage_groups
 
@@ -24,7 +24,7 @@ PREDICTOR_DEGREE = 4
 
 
 @dataclass
-class History:
+class StepHistory:
     """The numbers that one step leaves to the next. A step size of zero means no such step."""
 
     #: The step that the slopes belong to.
@@ -39,11 +39,11 @@ class History:
 
 
 class NewtonStages(Integrator):
-    def __init__(self, problem: Problem, tableau: Tableau, model: Model) -> None:
+    def __init__(self, problem: TSProblem, tableau: Tableau, model: Model) -> None:
         super().__init__(problem, tableau)
         self.description = f"Newton's method with {model.description}"
         self.model = self.own(model)
-        self.history = History()
+        self.history = StepHistory()
         self.slopes = problem.array(tableau.stages)
         self._factored_at = problem.array(1)[0]
         self._has_factors = False
@@ -134,7 +134,7 @@ class NewtonStages(Integrator):
                 K[done] *= -1
 
     def forget(self) -> None:
-        self.history, self._has_factors = History(), False
+        self.history, self._has_factors = StepHistory(), False
         self.slopes.fill(0)
 
     def _arrays(self) -> dict[str, Array]:
@@ -148,7 +148,7 @@ class NewtonStages(Integrator):
         return vectors, {name: float(value) for name, value in asdict(self.history).items()}
 
     def recall(self, vectors: Mapping[str, PETSc.Vec], numbers: Mapping[str, float]) -> None:
-        arrays, names = self._arrays(), {field.name for field in fields(History)}
+        arrays, names = self._arrays(), {field.name for field in fields(StepHistory)}
         if set(vectors) != set(arrays) or set(numbers) != names:
             raise InputError(
                 f"The saved state of the stepper does not belong to {self.tableau.name}. "
@@ -156,7 +156,7 @@ class NewtonStages(Integrator):
             )
         for name, array in arrays.items():
             array[:] = vectors[name].array_r
-        self.history = History(**{name: float(numbers[name]) for name in names})
+        self.history = StepHistory(**{name: float(numbers[name]) for name in names})
         self._has_factors = False
 
     def view(self, viewer: PETSc.Viewer) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping import capi
-from irkpetsc.stepping.base import FACTOR, Owner, Problem, StepFailure, Window, linear_failure
+from irkpetsc.stepping.base import FACTOR, Owner, StepFailure, TSProblem, Window, linear_failure
+from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.structured import Linearisation, ShiftedSystem
 from irkpetsc.stepping.transform import Eigenvalue
 
@@ -15,7 +15,7 @@ from irkpetsc.stepping.transform import Eigenvalue
 class Shifts(Owner):
     """``I − h μ J`` for one J and one h, factored once for each eigenvalue μ that is met."""
 
-    def __init__(self, problem: Problem, linearisation: Linearisation, h: float) -> None:
+    def __init__(self, problem: TSProblem, linearisation: Linearisation, h: float) -> None:
         super().__init__()
         self.problem, self.linearisation, self.h = problem, linearisation, h
         self._systems: dict[Eigenvalue, tuple[ShiftedSystem, PETSc.KSP]] = {}

@@ -9,20 +9,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping import capi
 from irkpetsc.stepping.arnoldi import separate
 from irkpetsc.stepping.base import (
     EPSILON,
     Owner,
-    Problem,
     StepFailure,
+    TSProblem,
     iterations,
     linear_failure,
     reason_name,
 )
-from irkpetsc.stepping.convergence import Iterate, Progress, Verdict, has_tolerances
+from irkpetsc.stepping.convergence import Iterate, NewtonProgress, Verdict, has_tolerances
 from irkpetsc.stepping.krylov import StageSystem, is_suited
-from irkpetsc.stepping.model import Model
+from irkpetsc.stepping.newton_model import Model
+from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.transform import Group
 
 #: Under step-size control, a shorter step is cheaper than more iterations than these.
@@ -56,9 +56,9 @@ class GroupSolver(Owner):
     """Solves the equations of any group of ``size`` stages."""
 
     _equations: StageEquations
-    _progress: Progress
+    _progress: NewtonProgress
 
-    def __init__(self, problem: Problem, model: Model, size: int) -> None:
+    def __init__(self, problem: TSProblem, model: Model, size: int) -> None:
         super().__init__()
         self._problem, self._model, self._size = problem, model, size
         self._system = StageSystem(problem, model, size)
@@ -98,7 +98,7 @@ class GroupSolver(Owner):
             limit //= 2
         limit = int(problem.settings.chosen.get("snes_max_it", limit))
         snes.setTolerances(max_it=limit)
-        self._progress = Progress(problem.settings.chosen, limit, self._is_simplified)
+        self._progress = NewtonProgress(problem.settings.chosen, limit, self._is_simplified)
         self._drift = math.inf
         problem.rows(self._slopes, self._size)[:] = slopes
         snes.solve(None, self._slopes)

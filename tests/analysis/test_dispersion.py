@@ -3,7 +3,7 @@ import pytest
 
 from irkpetsc import InputError, load_tableau
 from irkpetsc.analysis import anisotropy, dispersion_map, load_stencil, q_wave_limit
-from irkpetsc.schemes.closures import line_matrices
+from irkpetsc.stencils.closures import line_matrices
 
 LELE = load_stencil("lele6")
 FIELDS = ("phase_speed", "group_speed", "amplification")

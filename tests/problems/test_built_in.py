@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from equations.discrete import difference
+from discretise.discrete import difference
 
 from irkpetsc import Axis, Settings, load_problem, solve
 

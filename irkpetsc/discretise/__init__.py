@@ -1,0 +1,1 @@
+"""A problem's equations on its grid: the rate, its Jacobian, boundaries and sponge layers."""

@@ -1,0 +1,99 @@
+"""A problem's axes as a distributed grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from irkpetsc.arrays import Array
+from irkpetsc.discretise.collective import first_values
+from irkpetsc.equations.axes import Axis, Boundary, Periodic, Wall
+from irkpetsc.equations.origins import Mistake
+from irkpetsc.equations.problem import Problem
+from irkpetsc.equations.values import Scope, Value
+from irkpetsc.errors import InputError
+from irkpetsc.grid.decomposition import AXIS_NAMES, Grid
+from irkpetsc.grid.geometry import Geometry
+from irkpetsc.grid.lines import Derivative
+from irkpetsc.stencils.closures import minimum_points
+from irkpetsc.stencils.interior import Stencil
+
+
+def _closure(side: Boundary, field: str) -> str:
+    if isinstance(side, Wall):
+        return "odd" if field in side.odd else "even"
+    return "periodic" if isinstance(side, Periodic) else "open"
+
+
+def _fewest_on_a_rank(name: str, axis: Axis, points: int, stencils: Sequence[Stencil]) -> int:
+    ends = [max(minimum_points(s, _closure(side, "")) for s in stencils) for side in axis.ends]
+    needed = sum(ends) + axis.is_periodic
+    if points < needed:
+        raise InputError(
+            f"The {name} axis has {points} points, but {stencils[0].name} needs {needed} there. "
+            "Use more points or a narrower stencil."
+        )
+    return max(ends)
+
+
+class Domain:
+    """The grid, its geometry, and the names that a problem's functions can use on it. Collective.
+
+    ``stencils`` are all those that will act along its axes.
+    """
+
+    def __init__(self, problem: Problem, comm: MPI.Comm, stencils: Sequence[Stencil]) -> None:
+        self.problem, self.fields = problem, tuple(problem.fields)
+        self.geometries = [Geometry(axis) for axis in problem.axes]
+        points = [geometry.points for geometry in self.geometries]
+        fewest = [
+            _fewest_on_a_rank(name, axis, n, stencils)
+            for name, axis, n in zip(AXIS_NAMES, problem.axes, points, strict=False)
+        ]
+        self.grid = grid = Grid(comm, points, [axis.is_periodic for axis in problem.axes], fewest)
+        #: ``sides[axis][field]`` names the closures at the two ends.
+        self.sides = [
+            [(_closure(axis.left, name), _closure(axis.ends[1], name)) for name in self.fields]
+            for axis in problem.axes
+        ]
+        self.spacings: list[Array] = []
+        coordinates, indices, window = {}, [], []
+        for a, (geometry, owned) in enumerate(zip(self.geometries, grid.owned, strict=True)):
+            spacing = geometry.spacing(owned)
+            self.spacings.append(grid.along(a, spacing) if spacing.ndim else spacing)
+            coordinates[AXIS_NAMES[a]] = grid.along(a, geometry.coordinates(owned))
+            first, last = geometry.window.start, geometry.window.stop - 1
+            indices.append(np.clip(np.r_[owned], first, last) - first)
+            window.append(slice(max(first - owned.start, 0), max(last + 1 - owned.start, 0)))
+        #: Selects from a rank's points those outside the sponge layers.
+        self.window = tuple(window[::-1])
+        shape = tuple(axis.points for axis in problem.axes)[::-1]
+        self.scope = Scope(self.fields, shape, tuple(indices[::-1]), coordinates)
+
+    def inside(self, values: Array) -> Array:
+        """Values that broadcast to this rank's points, without those in sponge layers."""
+        if not (self.window and values.ndim):
+            return values
+        return np.broadcast_to(values, self.grid.shape)[self.window]
+
+    def add_coefficients(self) -> None:
+        for name, given in self.problem.coefficients.items():
+            value = Value(given, f"coefficient {name}", self.problem.origin, self.scope, "scalar")
+            if value.uses_time:
+                raise Mistake(
+                    f"{value.origin}: a named coefficient cannot depend on t. "
+                    "Put the dependence in the term that uses it."
+                )
+            self.scope.constants[name] = first_values(self.grid.comm, value)[0]
+
+    def derivatives(
+        self, axis: int, stencil: Stencil, of_flux: bool = False
+    ) -> tuple[Derivative, ...]:
+        """The stencil for each field, or for its flux, which has the other parity at a wall."""
+        other = {"even": "odd", "odd": "even"} if of_flux else {}
+        return tuple(
+            Derivative(axis, stencil, (other.get(left, left), other.get(right, right)))
+            for left, right in self.sides[axis]
+        )

@@ -1,0 +1,1 @@
+"""Every picture. Importing this starts neither MPI, PETSc nor Matplotlib."""

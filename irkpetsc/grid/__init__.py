@@ -1,0 +1,1 @@
+"""Distributed grids, and the lines, transforms and linear operators on them."""

@@ -1,0 +1,97 @@
+"""Pointwise matrices that couple the fields of a system.
+
+A block maps ``(row, column)`` to an array that broadcasts to a rank's points. Absent entries are
+zero, and every rank has the same keys.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from irkpetsc.arrays import Array
+from irkpetsc.kernels.jit import ufunc
+
+Block = dict[tuple[int, int], Array]
+Key = TypeVar("Key")
+
+
+@ufunc
+def multiply_add(a: float, b: float, c: float) -> float:
+    return a * b + c
+
+
+def diagonal(value: Array, fields: int) -> Block:
+    return {(f, f): value for f in range(fields)}
+
+
+def add(blocks: Iterable[dict[Key, Array]]) -> dict[Key, Array]:
+    total: dict[Key, Array] = {}
+    for block in blocks:
+        for key, value in block.items():
+            total[key] = np.asarray(total[key] + value) if key in total else value
+    return total
+
+
+def scale(block: dict[Key, Array], factor: Array | complex) -> dict[Key, Array]:
+    return {key: np.asarray(factor * value) for key, value in block.items()}
+
+
+def compose(first: Block, second: Block) -> Block:
+    """The matrix product."""
+    return add(
+        {(row, column): np.asarray(a * b)}
+        for (row, inner), a in first.items()
+        for (other, column), b in second.items()
+        if inner == other
+    )
+
+
+def groups(block: Block) -> list[list[int]]:
+    """The sets of fields that are coupled, without the fields that the block does not touch."""
+    touched = sorted({field for key in block for field in key})
+    if not touched:
+        return []
+    links = [[(row, column) in block for column in touched] for row in touched]
+    count, labels = connected_components(np.array(links), directed=False)
+    return [np.array(touched)[labels == label].tolist() for label in range(count)]
+
+
+def dense(block: Block, fields: Sequence[int]) -> Array:
+    """Part of a block as an array of matrices, broadcast no further than its entries are."""
+    entries = [block.get((row, column), np.zeros(())) for row in fields for column in fields]
+    stacked = np.stack(np.broadcast_arrays(*entries), axis=-1)
+    return stacked.reshape(*stacked.shape[:-1], len(fields), len(fields))
+
+
+def from_dense(matrices: Array, fields: Sequence[int]) -> Block:
+    return {
+        (row, column): matrices[..., i, j].copy()
+        for i, row in enumerate(fields)
+        for j, column in enumerate(fields)
+    }
+
+
+def real_form(block: Block, fields: int) -> Block:
+    """A complex block as a real one, on real parts followed by imaginary parts."""
+    result = {}
+    for (row, column), value in block.items():
+        real, imaginary = value.real.copy(), value.imag.copy()
+        result[row, column] = result[row + fields, column + fields] = real
+        result[row + fields, column] = imaginary
+        result[row, column + fields] = np.asarray(-imaginary)
+    return result
+
+
+def multiply(block: Block, x: Array, y: Array, add: bool = False) -> None:
+    """``y = block x`` on the rows that the block has, or ``y += block x``."""
+    started = set()
+    for (row, column), value in block.items():
+        if add or row in started:
+            multiply_add(value, x[column], y[row], out=y[row])
+        else:
+            np.multiply(value, x[column], out=y[row])
+            started.add(row)

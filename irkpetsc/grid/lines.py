@@ -1,0 +1,264 @@
+"""Distributed banded systems along one axis: compact derivatives and their shifted inverses.
+
+With ``D = M^-1 Q`` and pointwise weights ``L``, both are one sweep:
+
+* ``L D u`` is ``L w``, where ``M w = Q u``;
+* ``(I - g L D)^-1 u`` is ``u + g L w``, where ``(M - g Q L) w = Q u``.
+
+A *state* here has shape ``(parts, fields, points)``: one part if real, two if complex.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from irkpetsc.arrays import Array, read_only
+from irkpetsc.grid.decomposition import Grid, aligned_zeros
+from irkpetsc.grid.interface import interface_solver
+from irkpetsc.kernels import banded
+from irkpetsc.kernels.banded import Rows, Skyline
+from irkpetsc.kernels.lanes import LANES
+from irkpetsc.kernels.streams import stream, suits_streaming
+from irkpetsc.kernels.tiles import Shape, count_tiles, pack
+from irkpetsc.stencils.closures import line_rows
+from irkpetsc.stencils.interior import Stencil
+
+#: Two solves that differ by no more than this differ by round-off alone.
+ROUND_OFF = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """A stencil along one axis, with the closure at each end: periodic, even, odd or open."""
+
+    axis: int
+    stencil: Stencil
+    sides: tuple[str, str]
+
+    def rows(self, grid: Grid) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        """This rank's rows of M and Q. Their columns start ``half_width`` before its points."""
+        line = grid.lines[self.axis]
+        return line_rows(self.stencil, line.points, *self.sides, line.owned.start, line.owned.stop)
+
+    def shape(self, grid: Grid) -> Shape:
+        index = len(grid.shape) - 1 - self.axis
+        outer, inner = math.prod(grid.shape[:index]), math.prod(grid.shape[index + 1 :])
+        return Shape(outer, grid.shape[index], inner, self.stencil.half_width)
+
+
+def _halo(grid: Grid, axis: int, shape: Shape, state: Array, fields: Array) -> Array:
+    """The neighbours' points, shaped ``(side, row, part, line)``. Collective along the axis."""
+    outer, points, inner, ghosts = shape
+    ends = np.zeros((2, ghosts, len(fields), len(state), outer, inner))
+    if not grid.lines[axis].is_whole:
+        values = state.reshape(len(state), -1, outer, points, inner).transpose(3, 1, 0, 2, 4)
+        for f, field in enumerate(fields):
+            ends[0, :, f], ends[1, :, f] = values[:ghosts, field], values[-ghosts:, field]
+        ends = grid.lines[axis].swap(ends)
+    return ends.reshape(2, ghosts * len(fields), len(state), outer * inner)
+
+
+def widest(derivatives: Sequence[Derivative]) -> Derivative:
+    """The one that sets the number of ghost points in a system of them."""
+    return max(derivatives, key=lambda derivative: derivative.stencil.half_width)
+
+
+def rough_values(shape: tuple[int, ...]) -> Array:
+    """Repeatable noise of unit size, cheap to make on a large grid."""
+    return np.resize(np.random.default_rng(0).standard_normal(10007), shape)
+
+
+def pack_weights(grid: Grid, derivative: Derivative, entries: Sequence[Array]) -> Array:
+    """Lay out for the kernels the entries of ``L``, row by row. Collective along the axis.
+
+    Entries that do not vary from line to line are stored once for all lines.
+    """
+    shape, axis = derivative.shape(grid), derivative.axis
+    line_shape = grid.along(axis, np.empty(shape.points)).shape
+    alike = np.broadcast_shapes(line_shape, *(entry.shape for entry in entries)) == line_shape
+    alike = grid.lines[axis].comm.allreduce(alike, op=MPI.LAND)
+    state = np.stack([np.broadcast_to(e, line_shape if alike else grid.shape) for e in entries])
+    state = state.astype(float, copy=False).reshape(1, len(entries), -1)
+    if alike:
+        shape = shape._replace(outer=1, inner=1)
+    halo = _halo(grid, axis, shape, state, np.arange(len(entries)))
+    if alike:
+        return np.concatenate([halo[0], state[0].T, halo[1]], axis=None)[None]
+    rows = (shape.points + 2 * shape.ghosts) * len(entries)
+    tiles = aligned_zeros((count_tiles(shape), rows, LANES), float)
+    pack(shape, state, np.arange(len(entries)), halo, tiles)
+    return tiles
+
+
+def _interleave(matrices: Sequence[sparse.csr_matrix], ghosts: int) -> Rows:
+    """One matrix for each field, as a single matrix on the rows of a tile."""
+    m, points = len(matrices), matrices[0].shape[0]
+    entries = []
+    for f, matrix in enumerate(matrix.tocoo() for matrix in matrices):
+        missing_ghosts = ghosts - (matrix.shape[1] - points) // 2
+        entries.append((matrix.data, matrix.row * m + f, (matrix.col + missing_ghosts) * m + f))
+    values, *where = map(np.concatenate, zip(*entries, strict=True))
+    whole = sparse.csr_matrix((values, where), shape=(points * m, (points + 2 * ghosts) * m))
+    return Rows(whole.indptr.astype(np.int32), whole.indices.astype(np.int32), whole.data)
+
+
+def _skyline(m: int, pad: int, matrices: Sequence[Rows]) -> tuple[Skyline, int]:
+    """The envelope that the factors of the matrices' sum fill, and its number of entries."""
+    diagonal = pad + np.arange(len(matrices[0].starts) - 1)
+    first, last = diagonal.copy(), diagonal.copy()
+    for matrix in matrices:
+        rows = np.repeat(np.arange(len(diagonal)), np.diff(matrix.starts))
+        block = matrix.columns - matrix.columns % m
+        np.minimum.at(first, rows, block)
+        np.maximum.at(last, rows, block + m - 1)
+    last = np.maximum.accumulate(last)
+    stops = np.cumsum(last + 1 - first)
+    return Skyline(stops - last - 1, first, last), int(stops[-1])
+
+
+class LineSystem:
+    """``(M - shift Q L) w = Q u`` on every line of one axis, factored. Collective along it.
+
+    Parameters
+    ----------
+    derivatives
+        One for each unknown of the system. They share an axis.
+    parts
+        1 to act on real states, 2 on complex ones.
+    shift, weights
+        The shift, and ``L`` from `pack_weights`. Without them the matrix is M.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        derivatives: Sequence[Derivative],
+        parts: int,
+        shift: complex = 0.0,
+        weights: Array | None = None,
+    ) -> None:
+        self.grid, self.axis, self.parts = grid, derivatives[0].axis, parts
+        self.shape = widest(derivatives).shape(grid)
+        self.dtype = complex if parts == 2 else float
+        self.m = m = len(derivatives)
+        pad = self.shape.ghosts * m
+        rows = zip(*(derivative.rows(grid) for derivative in derivatives), strict=True)
+        M, self.Q = (_interleave(matrices, self.shape.ghosts) for matrices in rows)
+        stencil = derivatives[0].stencil
+        envelope, envelope_entries = _skyline(m, pad, [M, self.Q])
+        if weights is None:
+            shifted = self.Q._replace(starts=np.zeros_like(M.starts))
+            self.sky, entries = _skyline(m, pad, [M])
+            self.width, weights = m * (len(stencil.lhs) // 2), np.zeros((1, 1))
+        else:
+            shifted = self.Q
+            self.sky, entries = envelope, envelope_entries
+            self.width = pad
+        self.factors = aligned_zeros((len(weights), entries, *weights.shape[2:]), type(shift))
+        banded.factorise(m, pad, M, shifted, self.sky, np.array([shift]), weights, self.factors)
+
+        diagonal = pad + np.arange(len(envelope.first))
+        self.reach = 1 + int(abs(np.stack(envelope[1:]) - diagonal).max()) // m
+        self._can_stream = m == 1 and self.factors.ndim == 2 and suits_streaming(self.shape)
+        self.nothing = self._ends(self.shape, self.width)
+        self.interface = None
+        if self.width and not grid.lines[self.axis].is_whole:
+            sample = self.shape if self.factors.ndim == 3 else self.shape._replace(outer=1, inner=4)
+            self.depth = self._measure_depth(sample)
+            lines = self.shape.outer * self.shape.inner
+            self.interface = interface_solver(grid.lines[self.axis], self._response(sample), lines)
+
+    def apply(
+        self,
+        state: Array,
+        fields: Array,
+        weights: Array,
+        result: Array,
+        targets: Array,
+        scale: complex = 1.0,
+        keep: bool = False,
+        add: bool = False,
+    ) -> None:
+        """``result[targets] = scale L w`` for ``u = state[fields]``. The two may be one array.
+
+        ``keep`` adds ``u`` to that, and ``add`` the former content of ``result``.
+        """
+        # Numba would compile once for read-only arrays, and again for writable ones.
+        state = read_only(state)
+        halo = _halo(self.grid, self.axis, self.shape, state, fields)
+        beyond = self.nothing
+        if self.interface:
+            tips = self._tips(self.shape, state, fields, halo, beyond, self.depth)
+            beyond = self.interface(tips.reshape(2, -1, tips.shape[3])).reshape(tips.shape)
+        if not keep and self.m == len(targets) == 1 and weights.ndim == 2:
+            own = weights[0, self.shape.ghosts : -self.shape.ghosts]
+            if own.min() == own.max():
+                scale, weights = scale * own[0], np.empty((1, 0))
+        arguments = (
+            *(self.shape, self.Q, self.sky, self.factors, state, fields, halo, beyond),
+            *(weights, np.array([scale], self.dtype), result, targets, keep),
+        )
+        is_streamed = (
+            self._can_stream
+            and (weights.ndim, len(targets), add) == (2, 1, False)
+            and not np.may_share_memory(state, result)
+        )
+        if is_streamed:
+            stream(*arguments, self.reach)
+        if not is_streamed or self.shape.inner % LANES:
+            banded.sweep(*arguments, add, is_streamed, *self._tiles(max(self.m, len(targets))))
+
+    def _ends(self, shape: Shape, rows: int) -> Array:
+        return np.zeros((2, rows, self.parts, shape.outer * shape.inner))
+
+    def _tiles(self, fields: int) -> tuple[Array, Array]:
+        points = self.shape.points + 2 * self.shape.ghosts
+        space = self.grid.scratch(points * (fields + self.m) * self.parts * LANES)
+        rows = space.view(self.dtype).reshape(-1, LANES)
+        return rows[: points * fields], rows[points * fields :]
+
+    def _tips(
+        self, shape: Shape, state: Array, fields: Array, halo: Array, beyond: Array, depth: int
+    ) -> Array:
+        tips = np.empty_like(beyond)
+        banded.solve_tips(
+            *(shape, self.Q, self.sky, self.factors, read_only(state), fields, halo, beyond),
+            *(depth, self.reach, *self._tiles(self.m), tips),
+        )
+        return tips
+
+    def _measure_depth(self, shape: Shape) -> int:
+        """How many points from an end still affect its tips, to round-off, on rough data."""
+        size = self.parts, self.m, shape.outer * shape.points * shape.inner
+        state = rough_values(size)
+        ends = self._ends(shape, shape.ghosts * self.m), self._ends(shape, self.width)
+        arguments = shape, state, np.arange(self.m), *ends
+        exact, depth = None, 12
+        while 2 * (depth + self.reach) < shape.points:
+            if exact is None:
+                exact = self._tips(*arguments, shape.points)
+            if abs(self._tips(*arguments, depth) - exact).max() <= ROUND_OFF * abs(exact).max():
+                return depth
+            depth += depth // 2
+        return shape.points
+
+    def _response(self, shape: Shape) -> Array:
+        """The tips that each value beyond the ends causes, as a real matrix for each line."""
+        state = np.zeros((self.parts, 1, shape.outer * shape.points * shape.inner))
+        fields, halo = np.zeros(self.m, int), self._ends(shape, shape.ghosts * self.m)
+        columns = []
+        for side, row in np.ndindex(2, self.width):
+            beyond = self._ends(shape, self.width)
+            beyond[side, row, 0] = 1.0
+            tips = self._tips(shape, state, fields, halo, beyond, self.depth)
+            columns.append(tips)
+            if self.parts == 2:
+                columns.append(np.stack([-tips[:, :, 1], tips[:, :, 0]], axis=2))
+        response = np.stack(columns).reshape(len(columns), len(columns), -1).T
+        return np.ascontiguousarray(response if self.factors.ndim == 3 else response[:1])

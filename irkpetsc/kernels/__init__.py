@@ -1,0 +1,1 @@
+"""Compiled loops: sweeps along grid lines, and pointwise arithmetic."""

@@ -1,0 +1,1 @@
+"""Ways to solve the shifted systems of a grid's operator."""

@@ -1,0 +1,164 @@
+"""The ``assembled`` back end: distributed AIJ matrices, for any PETSc preconditioner.
+
+``M^-1 Q`` is dense, so each compact derivative ``w`` joins the unknowns, with ``M w = Q u`` as its
+equation. Each rank's rows hold its unknowns one after another, the state first. A matrix for one
+unknown is ordered as the DMDA's global vectors are.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from irkpetsc.arrays import Array
+from irkpetsc.grid.blocks import Block
+from irkpetsc.grid.decomposition import Grid, extent
+from irkpetsc.grid.lines import Derivative
+from irkpetsc.grid.operator import Operator
+
+ASSEMBLY_EVENT = PETSc.Log.Event("IRKAssembly")
+
+
+class Numbering:
+    """Global numbers of the unknowns at this rank's points and at its neighbours' along an axis."""
+
+    def __init__(self, grid: Grid, unknowns: int) -> None:
+        self.grid, self.unknowns = grid, unknowns
+        self.total = unknowns * math.prod(grid.points)
+        self.sizes = np.array([math.prod(extent(grid.box(r))) for r in range(grid.comm.size)])
+        self.starts = unknowns * (np.cumsum(self.sizes) - self.sizes)
+
+    def own(self, unknown: int) -> Array:
+        first = self.starts[self.grid.comm.rank] + unknown * self.grid.size
+        return first + np.arange(self.grid.size).reshape(self.grid.shape)
+
+    def ghosted(self, unknown: int, derivative: Derivative) -> Array:
+        """Shaped ``(outer, ghosts + points + ghosts, inner)``."""
+        grid, line = self.grid, self.grid.lines[derivative.axis]
+        outer, _, inner, ghosts = derivative.shape(grid)
+        index = np.arange(line.owned.start - ghosts, line.owned.stop + ghosts) % line.points
+        edges = np.array([0] + [span.stop for span in line.ranges])
+        place = np.searchsorted(edges, index, side="right") - 1
+        rank = grid.comm.rank + (place - line.comm.rank) * math.prod(grid.ranks[: derivative.axis])
+        first = self.starts[rank] + unknown * self.sizes[rank] + (index - edges[place]) * inner
+        planes = np.arange(outer)[:, None] * np.diff(edges)[place] * inner
+        return (first + planes)[:, :, None] + np.arange(inner)
+
+    def select(self, numbers: Array, values: Array | float = 1.0) -> sparse.csr_matrix:
+        """The matrix whose row ``i`` is ``values[i]`` in column ``numbers[i]``."""
+        data = np.broadcast_to(values, numbers.shape).ravel()
+        starts = np.arange(numbers.size + 1)
+        return sparse.csr_matrix((data, numbers.ravel(), starts), shape=(numbers.size, self.total))
+
+    def matrix(self, rows: sparse.spmatrix) -> PETSc.Mat:
+        rows = rows.tocsr()
+        rows.sum_duplicates()
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        sizes = rows.shape[0], self.total
+        return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=self.grid.dmda.comm)
+
+
+def _on_all_lines(grid: Grid, derivative: Derivative) -> list[sparse.csr_matrix]:
+    """M and Q, from a rank's ghosted points to its own."""
+    outer, _, inner, _ = derivative.shape(grid)
+    return [
+        sparse.kron(sparse.eye(outer), sparse.kron(rows, sparse.eye(inner), "csr"), "csr")
+        for rows in derivative.rows(grid)
+    ]
+
+
+def derivative_matrices(grid: Grid, derivative: Derivative) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """M and Q at unit spacing, for the caller to destroy. Collective."""
+    numbering = Numbering(grid, 1)
+    points = numbering.select(numbering.ghosted(0, derivative))
+    M, Q = (numbering.matrix(rows @ points) for rows in _on_all_lines(grid, derivative))
+    return M, Q
+
+
+def _with_ghosts(grid: Grid, derivative: Derivative, values: Array) -> Array:
+    outer, points, inner, ghosts = derivative.shape(grid)
+    own = np.broadcast_to(values, grid.shape).reshape(outer, points, inner)
+    ends = np.ascontiguousarray([own[:, :ghosts], own[:, -ghosts:]], dtype=float)
+    below, above = grid.lines[derivative.axis].swap(ends)
+    return np.concatenate([below, own, above], axis=1)
+
+
+def _projection(operator: Operator) -> sparse.csr_matrix:
+    constraints, size = operator.constraints, operator.grid.size
+    rows = constraints.points[:, None] + size * np.arange(operator.fields)
+    change = constraints.projectors - np.eye(operator.fields)
+    where = [a.ravel() for a in np.broadcast_arrays(rows[:, :, None], rows[:, None, :])]
+    identity = sparse.eye(operator.fields * size, format="csr")
+    return identity + sparse.csr_matrix((change.ravel(), where), shape=identity.shape)
+
+
+def shifted_matrix(operator: Operator, shift: complex) -> PETSc.Mat:
+    """``I - shift J`` with the equations of its compact derivatives. Collective."""
+    grid, fields = operator.grid, operator.fields
+    parts = 2 if isinstance(shift, complex) else 1
+    compact = sum(len(t.sweeps) for t in operator.terms if t.derivatives[0].stencil.is_compact)
+    numbering = Numbering(grid, parts * (fields + compact))
+    constraints: list[sparse.csr_matrix] = []
+
+    def weighted(block: Block, columns: dict[int, sparse.csr_matrix]) -> sparse.csr_matrix:
+        rows = [sparse.csr_matrix((grid.size, numbering.total))] * fields
+        for (row, column), value in block.items():
+            scaling = sparse.diags(np.broadcast_to(value, grid.shape).ravel())
+            rows[row] = rows[row] + scaling @ columns[column]
+        return sparse.vstack(rows, "csr")
+
+    def differentiate(
+        derivative: Derivative, inner: dict[int, Array], part: int
+    ) -> sparse.csr_matrix:
+        M, Q = _on_all_lines(grid, derivative)
+        argument = sum(
+            numbering.select(
+                numbering.ghosted(part * fields + f, derivative),
+                _with_ghosts(grid, derivative, value),
+            )
+            for f, value in inner.items()
+        )
+        if not derivative.stencil.is_compact:
+            return Q @ argument
+        unknown = parts * fields + len(constraints)
+        constraints.append(
+            M @ numbering.select(numbering.ghosted(unknown, derivative)) - Q @ argument
+        )
+        return numbering.select(numbering.own(unknown))
+
+    with ASSEMBLY_EVENT:
+        states, rates = [], []
+        for part in range(parts):
+            state = {f: numbering.select(numbering.own(part * fields + f)) for f in range(fields)}
+            rate = weighted(operator.pointwise, state)
+            for term in operator.terms:
+                inner = term.inner or {(f, f): np.ones(()) for f in range(fields)}
+                derivatives = {
+                    source: differentiate(
+                        term.derivatives[source],
+                        {column: value for (row, column), value in inner.items() if row == source},
+                        part,
+                    )
+                    for source in sorted({column for _, column in term.outer})
+                }
+                rate = rate + weighted(term.outer, derivatives)
+            states.append(sparse.vstack(list(state.values()), "csr"))
+            rates.append(_projection(operator) @ rate)
+        if parts == 2:
+            rates = [
+                shift.real * rates[0] - shift.imag * rates[1],
+                shift.imag * rates[0] + shift.real * rates[1],
+            ]
+        else:
+            rates = [shift * rates[0]]
+        rows = [state - rate for state, rate in zip(states, rates, strict=True)]
+        matrix = numbering.matrix(sparse.vstack(rows + constraints, "csr"))
+        # PETSc's orderings assume a symmetric pattern; without one, LU fills in completely.
+        mirror = matrix.transpose(PETSc.Mat())
+        mirror.zeroEntries()
+        matrix.axpy(1.0, mirror, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        mirror.destroy()
+        return matrix

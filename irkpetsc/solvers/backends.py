@@ -1,0 +1,140 @@
+"""The three ways to solve ``(I - shift J) x = r``, in the form that the stepper asks for."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from irkpetsc.arrays import Array
+from irkpetsc.grid.operator import Operator, ShiftedOperator
+from irkpetsc.solvers import assembled, fourier
+from irkpetsc.solvers.factored import CoupledFields, Factorisation, line_groups
+from irkpetsc.solvers.gmres import Gmres
+from irkpetsc.stepping.structured import ShiftedSystem
+
+#: Options that only PETSc's own Krylov methods can honour.
+_STOCK_KRYLOV = re.compile(r"pc_type|ksp_(type|gmres_.*|pc_side|norm_type|monitor_.*|guess_.*)")
+#: Above this row sum, reached near a CFL number of 15, incomplete factors converge poorly.
+STIFF = 5.0
+#: Rows of a 2D or 3D block that PETSc's own LU factors in some seconds.
+LARGEST_LU = 40_000
+
+
+class MatrixFreeSystem:
+    """A shifted system whose preconditioner is exact, or else a `Factorisation`."""
+
+    def __init__(self, shifted: ShiftedOperator, preconditioner: object) -> None:
+        self.preconditioner, operator = preconditioner, shifted.operator
+        unknowns = operator.fields * (2 if isinstance(shifted.shift, complex) else 1)
+        sizes = unknowns * operator.grid.size, unknowns * math.prod(operator.grid.points)
+        self.matrix = PETSc.Mat().createPython((sizes, sizes), shifted, operator.grid.dmda.comm)
+        self.matrix.setUp()
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        ksp.setOperators(self.matrix)
+        prefix = ksp.getOptionsPrefix() or ""
+        options = [name.removeprefix(prefix) for name in PETSc.Options().getAll()]
+        if any(_STOCK_KRYLOV.fullmatch(name) for name in options):
+            ksp.setType("gmres")
+        elif isinstance(self.preconditioner, Factorisation):
+            ksp.setType("python")
+            ksp.setPythonContext(Gmres(self.preconditioner))
+        else:
+            ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self.preconditioner)
+
+    def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        ksp.solve(rhs, solution)
+
+    def precondition(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        ksp.getPC().apply(rhs, solution)
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+
+
+class AssembledSystem:
+    """A shifted system whose matrix also holds the equations of the compact derivatives."""
+
+    def __init__(self, operator: Operator, shift: complex) -> None:
+        self.matrix = assembled.shifted_matrix(operator, shift)
+        self.solution, self.rhs = self.matrix.createVecs()
+        self._is_new = True
+        self._can_be_factored = len(operator.grid.lines) == 1 or self.rhs.local_size <= LARGEST_LU
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        ksp.setOperators(self.matrix)
+        ksp.setType("gmres")
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        ksp.getPC().setType("asm")
+
+    def _choose_block_solver(self, ksp: PETSc.KSP) -> None:
+        """The blocks exist only once the KSP is set up, but are factored at its first use."""
+        self._is_new = False
+        ksp.setUp()
+        options = PETSc.Options(ksp.getOptionsPrefix())
+        is_default = not options.hasName("sub_pc_type")
+        is_stiff = self.matrix.norm(PETSc.NormType.INFINITY) > STIFF
+        if ksp.getPC().getType() == "asm" and is_default and is_stiff:
+            for block in ksp.getPC().getASMSubKSP():
+                if self._can_be_factored:
+                    block.getPC().setType("lu")
+                elif not options.hasName("sub_pc_factor_levels"):
+                    block.getPC().setFactorLevels(1)
+
+    def _padded(
+        self, ksp: PETSc.KSP, method: Callable[..., None], rhs: PETSc.Vec, solution: PETSc.Vec
+    ) -> None:
+        if self._is_new:
+            self._choose_block_solver(ksp)
+        size = rhs.getLocalSize()
+        self.rhs.array_w[:size] = rhs.array_r
+        method(self.rhs, self.solution)
+        solution.array_w[:] = self.solution.array_r[:size]
+
+    def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._padded(ksp, ksp.solve, rhs, solution)
+
+    def precondition(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._padded(ksp, ksp.getPC().apply, rhs, solution)
+
+    def destroy(self) -> None:
+        for item in (self.matrix, self.rhs, self.solution):
+            item.destroy()
+
+
+class GridLinearisation:
+    """An operator together with a back end. Every method is collective."""
+
+    def __init__(self, operator: Operator, back_end: str) -> None:
+        self.operator, self.back_end = operator, back_end
+
+    @cached_property
+    def _groups(self) -> list[list[CoupledFields]]:
+        return line_groups(self.operator)
+
+    def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        operator = self.operator
+        operator.apply(operator.view(x), operator.view(y, writable=True))
+
+    def shifted(self, shift: float | complex) -> ShiftedSystem:
+        shift = complex(shift) if isinstance(shift, complex) else float(shift)
+        operator = self.operator
+        if self.back_end == "assembled":
+            return AssembledSystem(operator, shift)
+        shifted = ShiftedOperator(operator, shift)
+        if self.back_end == "fourier":
+            return MatrixFreeSystem(shifted, fourier.shifted_inverse(operator, shift))
+        return MatrixFreeSystem(shifted, Factorisation(shifted, self._groups))
+
+    def function(
+        self, scalar_function: Callable[[Array], Array]
+    ) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
+        if self.back_end != "fourier":
+            return None
+        return fourier.function_of(self.operator, scalar_function)

@@ -1,1 +1,0 @@
-"""DMDA grids, derivatives along their lines, and shifted solves by lines, FFT or assembly."""

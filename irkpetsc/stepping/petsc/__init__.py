@@ -1,0 +1,1 @@
+"""What faces PETSc: the TS type, its options, and the calls that petsc4py lacks."""

@@ -1,0 +1,192 @@
+"""The matrix ``S = σ M − J`` of the user's problem, however the user supplies it."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from irkpetsc.arrays import Array
+from irkpetsc.stepping.base import EPSILON, LINEARISE, Owner, TSProblem
+from irkpetsc.stepping.petsc import capi
+
+#: With no matrix and no DM, the Jacobian is differenced into a dense matrix up to this size.
+LARGEST_DENSE = 1000
+
+
+def is_assembled(matrix: PETSc.Mat) -> bool:
+    return matrix.getType().endswith(("aij", "dense", "sell"))
+
+
+class Copy:
+    """A private copy of an assembled matrix, which keeps its identity while the pattern holds.
+
+    The user's function may itself use the Jacobian's matrix, or fill it again at any time.
+    """
+
+    def __init__(self) -> None:
+        self.matrix = PETSc.Mat()
+        self._pattern: tuple[int, int] | None = None
+        self._state = 0
+
+    def of(self, original: PETSc.Mat) -> PETSc.Mat:
+        pattern = original.handle, capi.nonzero_state(original)
+        if pattern == self._pattern and capi.nonzero_state(self.matrix) == self._state:
+            original.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            return self.matrix
+        self.matrix.destroy()
+        self.matrix = original.duplicate(copy=True)
+        self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        if (modes := original.getNearNullSpace()).handle:
+            self.matrix.setNearNullSpace(modes)
+        self._pattern, self._state = pattern, capi.nonzero_state(self.matrix)
+        return self.matrix
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+
+
+class _ShiftedShell:
+    """``σ I − J`` for a J that can only be applied."""
+
+    J: PETSc.Mat
+    sigma: float
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.J.mult(x, y)
+        y.axpby(self.sigma, -1.0, x)
+
+    def getDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        self.J.getDiagonal(diagonal)
+        diagonal.scale(-1.0)
+        diagonal.shift(self.sigma)
+
+
+class JacobianSource(Owner):
+    """Asks the user's callbacks, or the TS's own SNES, which colours and differences."""
+
+    def __init__(self, problem: TSProblem) -> None:
+        super().__init__()
+        self._problem = problem
+        ts, snes = problem.ts, problem.ts.getSNES()
+        self._u, self._slope, self._moved_u, self._moved_slope, self._f = (
+            self.own(ts.getSolution().duplicate()) for _ in range(5)
+        )
+        self._t = self._sigma = 0.0
+        self._copies = [self.own(Copy()) for _ in range(2)]
+        self._shells: dict[int, PETSc.Mat] = {}
+        # The SNES would difference at its own iterate, so these requests move to the stepper.
+        remembered = ts.getAttr("__irkpetsc_matrix_free__") or (False, False)
+        asked = tuple(map(max, capi.take_matrix_free(snes), remembered))
+        ts.setAttr("__irkpetsc_matrix_free__", asked)
+        J, P, _ = snes.getJacobian()
+        has_routine = any(capi.has_callback(ts, kind) for kind in ("IJacobian", "RHSJacobian"))
+        has_nothing = not (J or P or has_routine) and ts.getDM().getType() == "shell"
+        #: Whether there is no matrix at all, and whether there is none for the operator.
+        self.has_no_matrix = (
+            asked[1]
+            or (has_nothing and problem.size > LARGEST_DENSE)
+            or (bool(P) and P.getType() == "mffd")
+        )
+        self.is_matrix_free = self.has_no_matrix or asked[0] or (bool(J) and J.getType() == "mffd")
+        self._dense: PETSc.Mat | None = None
+        if self.has_no_matrix:
+            return
+        if has_nothing:
+            sizes = (problem.sizes(1),) * 2
+            self._dense = self.own(PETSc.Mat().createDense(sizes, comm=problem.comm))
+            self._dense.setUp()
+            return
+        if P and not has_routine and capi.jacobian_comes_from_ts(snes):
+            snes.setUseFD(True)
+        capi.never_lag(snes)
+        snes.setSolution(self._moved_u)
+        snes.setUp()
+        self._is_rhs = (
+            has_routine and not problem.is_implicit and capi.jacobian_comes_from_ts(snes)
+        ) and not (P and _shifts_itself(P))
+
+    def matrices(self, t: float, u: Array, slope: Array, sigma: float) -> list[PETSc.Mat]:
+        """S and its preconditioning matrix, which hold until the next call."""
+        ts, snes = self._problem.ts, self._problem.ts.getSNES()
+        self._t, self._sigma, self._u.array, self._slope.array = t, sigma, u, slope
+        with LINEARISE:
+            if self._dense is not None:
+                return [self._difference(self._dense)] * 2
+            if self._is_rhs:
+                J, P, _ = ts.getRHSJacobian()
+                ts.computeRHSJacobian(t, self._u, J, P)
+            else:
+                ts.getIJacobian()  # This creates any matrix that the DM is to provide.
+                J, P, _ = snes.getJacobian()
+                if J.getType() == "mffd":
+                    J = P
+                x = self._u.copy(self._moved_u)
+                if not capi.jacobian_comes_from_ts(snes):
+                    snes.computeFunction(x, snes.getFunction()[0])
+                    # Differencing fills the preconditioning matrix alone.
+                    J = P
+                snes.computeJacobian(x, J, P)
+            shifted = [self._shifted(0, P)]
+            shifted.insert(0, shifted[0] if J == P else self._shifted(1, J))
+        return shifted
+
+    def _difference(self, S: PETSc.Mat) -> PETSc.Mat:
+        """Fill S by one-sided differences of second order.
+
+        These are exact on quadratic terms, so even a component far smaller than its increment,
+        as in chemical kinetics, gets the right derivatives.
+        """
+        problem, u = self._problem, self._u.array_r
+        sizes = np.concatenate(problem.comm.tompi4py().allgather(abs(u)))
+        increments = EPSILON ** (1 / 3) * np.maximum(sizes, 1e-3 * (sizes.max() or 1.0))
+        indices = np.arange(problem.size, dtype=PETSc.IntType)
+        mine = indices[slice(*self._u.getOwnershipRange())]
+
+        def F(column: int, increment: float) -> Array:
+            self._moved_u.array = u + increment * (mine == column)
+            self.function(problem.ts, self._moved_u, self._f)
+            return np.array(self._f.array_r)
+
+        here = F(0, 0.0)
+        columns = [
+            (4 * (F(j, d) - here) - (F(j, 2 * d) - here)) / (2 * d)
+            for j, d in enumerate(increments)
+        ]
+        S.setValues(mine, indices, np.column_stack(columns))
+        S.assemble()
+        return S
+
+    def _shifted(self, index: int, matrix: PETSc.Mat) -> PETSc.Mat:
+        if is_assembled(matrix):
+            matrix = self._copies[index].of(matrix)
+            if self._is_rhs:
+                matrix.scale(-1.0)
+                matrix.shift(self._sigma)
+        elif self._is_rhs:
+            if index not in self._shells:
+                self._shells[index] = self.own(self._problem.shell(1, _ShiftedShell()))
+            context = self._shells[index].getPythonContext()
+            context.J, context.sigma = matrix, self._sigma
+            matrix = self._shells[index]
+            matrix.stateIncrease()
+        return matrix
+
+    def _slope_at(self, u: PETSc.Vec) -> PETSc.Vec:
+        self._moved_slope.waxpy(-1.0, self._u, u)
+        self._moved_slope.aypx(self._sigma, self._slope)
+        return self._moved_slope
+
+    def function(self, ts: PETSc.TS, u: PETSc.Vec, f: PETSc.Vec) -> None:
+        """The function whose Jacobian is S."""
+        ts.computeIFunction(self._t, u, self._slope_at(u), f)
+
+    def jacobian(self, ts: PETSc.TS, u: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        ts.computeIJacobian(self._t, u, self._slope_at(u), self._sigma, J, P)
+
+
+def _shifts_itself(matrix: PETSc.Mat) -> bool:
+    """Whether PETSc is to scale and shift a matrix that we cannot copy, as a PC may expect."""
+    if matrix.getType() != "python":
+        return not is_assembled(matrix)
+    context = matrix.getPythonContext()
+    return hasattr(context, "scale") and hasattr(context, "shift")

@@ -1,0 +1,75 @@
+"""What the user has asked for, in the options database or on the TS's own SNES and KSP."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from irkpetsc.errors import InputError
+from irkpetsc.schemes import Tableau, load_tableau
+
+DEFAULT_SCHEME = "radau-iia3"
+DEFAULT_RTOL = 1e-10
+
+#: Tableaux given to ``register``, by lower-case name.
+USER_SCHEMES: dict[str, Tableau] = {}
+
+_SNES_DEFAULTS = {"snes_rtol": 1e-8, "snes_atol": 1e-50, "snes_stol": 1e-8, "snes_max_it": 50}
+_KSP_DEFAULTS = {"ksp_rtol": 1e-5, "ksp_atol": 1e-50, "ksp_divtol": 1e4, "ksp_max_it": 10000}
+
+
+def find_scheme(name: str) -> Tableau:
+    return USER_SCHEMES.get(str(name).lower()) or load_tableau(name)
+
+
+def checked_rtol(rtol: float) -> float:
+    if not 0 < rtol < 1:
+        raise InputError(f"The stage tolerance is {rtol}. It must lie between 0 and 1.")
+    return rtol
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    prefix: str
+    #: The error a stage solve may leave, relative to the change over the step.
+    rtol: float
+    #: The names in the options database under ``prefix``, without it.
+    options: frozenset[str]
+    #: Those tolerances and types that the user has set, by the name of their option.
+    chosen: dict[str, float]
+    ksp_type: str | None
+
+    @classmethod
+    def read(cls, ts: PETSc.TS, rtol: float) -> SolverOptions:
+        prefix, snes, ksp = ts.getOptionsPrefix() or "", ts.getSNES(), ts.getSNES().getKSP()
+        names = (name.lower() for name in PETSc.Options().getAll())
+        start = prefix.lower()
+        options = frozenset(name[len(start) :] for name in names if name.startswith(start))
+        defaults = _SNES_DEFAULTS | _KSP_DEFAULTS
+        database = PETSc.Options(prefix)
+        chosen = {}
+        for name, value in zip(defaults, snes.getTolerances() + ksp.getTolerances(), strict=True):
+            if value != defaults[name]:
+                chosen[name] = value
+            elif name in options:
+                chosen[name] = database.getReal(name)
+        ksp_type = ksp.getType()
+        if ksp_type == "gmres" and "ksp_type" not in options:
+            ksp_type = None
+        return cls(prefix, rtol, options, chosen, ksp_type)
+
+    def new_ksp(self, comm: PETSc.Comm) -> PETSc.KSP:
+        """A KSP with our prefix and tolerances, which has yet to read the options."""
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(self.prefix or None)
+        self.limit(ksp, max_it=1000)
+        return ksp
+
+    def limit(self, ksp: PETSc.KSP, max_it: int) -> None:
+        ksp.setTolerances(
+            rtol=self.chosen.get("ksp_rtol", self.rtol),
+            atol=self.chosen.get("ksp_atol"),
+            divtol=self.chosen.get("ksp_divtol"),
+            max_it=int(self.chosen.get("ksp_max_it", max_it)),
+        )

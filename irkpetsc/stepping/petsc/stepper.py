@@ -1,0 +1,181 @@
+"""The context of the TS type: the hooks that PETSc calls."""
+
+from __future__ import annotations
+
+import atexit
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from petsc4py import PETSc
+
+from irkpetsc.errors import InputError, RunError
+from irkpetsc.schemes import Tableau
+from irkpetsc.stepping.base import Integrator, StepFailure, TSProblem
+from irkpetsc.stepping.callback_model import GeneralModel
+from irkpetsc.stepping.cheapest_step import choose_integrator
+from irkpetsc.stepping.driver import Driver, Rejected
+from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc.jacobians import JacobianSource
+from irkpetsc.stepping.petsc.options import (
+    DEFAULT_RTOL,
+    DEFAULT_SCHEME,
+    SolverOptions,
+    checked_rtol,
+    find_scheme,
+)
+
+#: The handle of each TS of our type, oldest first.
+_alive: dict[int, None] = {}
+
+
+@atexit.register
+def _retire() -> None:
+    """Take Python out of any TS that the program has not destroyed.
+
+    PETSc 3.18 destroys those after the interpreter has gone, and would crash calling into it.
+    """
+    if not PETSc.Sys.isFinalized():
+        for handle in list(_alive):
+            capi.set_type(handle, "euler")
+
+
+class Stepper:
+    def __init__(self) -> None:
+        self.tableau: Tableau = find_scheme(DEFAULT_SCHEME)
+        self.rtol = DEFAULT_RTOL
+        self.failure: str | None = None
+        self._driver: Driver | None = None
+
+    @property
+    def integrator(self) -> Integrator | None:
+        return self._driver.integrator if self._driver else None
+
+    @contextmanager
+    def working_on(self, ts: PETSc.TS) -> Iterator[Integrator]:
+        """Lend ``ts`` to the integrator, which is built on first use."""
+        if self._driver:
+            problem = self._driver.integrator.problem
+        else:
+            problem = TSProblem(ts, SolverOptions.read(ts, self.rtol))
+        # A user's callback may interpolate, and so come back here, in the middle of a step.
+        is_outermost = not hasattr(problem, "ts")
+        problem.ts, problem.is_adaptive = ts, capi.is_adaptive(ts)
+        try:
+            self._driver = self._driver or Driver(choose_integrator(problem, self.tableau))
+            yield self._driver.integrator
+        except StepFailure:
+            raise
+        except BaseException:
+            # PETSc leaves its solvers and vectors locked when an exception passes through them.
+            with suppress(PETSc.Error):
+                self.reset(ts)
+            raise
+        finally:
+            if is_outermost:
+                del problem.ts
+
+    def prepare(self, ts: PETSc.TS) -> None:
+        # The first step meets the same failure, and deals with it.
+        with suppress(StepFailure), self.working_on(ts) as integrator:
+            integrator.prepare(ts.getTime(), ts.getTimeStep(), ts.getSolution())
+
+    def create(self, ts: PETSc.TS) -> None:
+        ts.getSNES()
+        capi.hide_snes(ts)
+        _alive[ts.handle] = None
+
+    def setFromOptions(self, ts: PETSc.TS) -> None:
+        self.reset(ts)
+        options = PETSc.Options(ts.getOptionsPrefix())
+        if options.hasName("ts_irkpetsc_scheme"):
+            name = options.getString("ts_irkpetsc_scheme", "")
+            if not name:
+                raise InputError("-ts_irkpetsc_scheme needs the name of a scheme, or a file.")
+            self.tableau = find_scheme(name)
+        self.rtol = checked_rtol(options.getReal("ts_irkpetsc_rtol", self.rtol))
+
+    def setUp(self, ts: PETSc.TS) -> None:
+        # These serve the python type's default step, and are as large as the solution.
+        ts.compose("@ts.vec_update", None)
+        ts.compose("@ts.vec_dot", None)
+
+    def step(self, ts: PETSc.TS) -> None:
+        self.failure = None
+        if self._driver and ts.getStepNumber() == 0 and self._is_outdated(ts):
+            self.reset(ts)
+        try:
+            with self.working_on(ts):
+                assert self._driver
+                self._driver.step(ts.getSolution())
+        except StepFailure as failure:
+            self.failure, reasons = str(failure), PETSc.TS.ConvergedReason
+            ts.setConvergedReason(
+                reasons.DIVERGED_STEP_REJECTED
+                if isinstance(failure, Rejected)
+                else reasons.DIVERGED_NONLINEAR_SOLVE
+            )
+
+    def _is_outdated(self, ts: PETSc.TS) -> bool:
+        """Whether this is a second solve, before which the user may have changed anything."""
+        assert self._driver
+        return not math.isnan(self._driver.t) and not self._driver.is_rolled_back
+
+    def rollback(self, ts: PETSc.TS) -> None:
+        driver = self._after_a_step("roll back")
+        driver.start.copy(ts.getSolution())
+        driver.is_rolled_back = True
+
+    def interpolate(self, ts: PETSc.TS, t: float, result: PETSc.Vec) -> None:
+        driver = self._after_a_step("interpolate")
+        try:
+            with self.working_on(ts):
+                driver.interpolate(t, result, is_final=t == ts.getMaxTime())
+        except StepFailure as failure:
+            raise RunError(f"Cannot interpolate to t = {t:.6g}. {failure}.") from None
+
+    def evaluatestep(self, ts: PETSc.TS, order: int, result: PETSc.Vec) -> bool:
+        if not self._driver or self._driver.embedded is None:
+            return False
+        self._driver.embedded.copy(result)
+        return True
+
+    def _after_a_step(self, action: str) -> Driver:
+        if not self._driver or math.isnan(self._driver.t):
+            raise InputError(f"Cannot {action} before a step has been taken.")
+        return self._driver
+
+    def formSNESFunction(self, *arguments: Any) -> None:
+        # Older releases of petsc4py pass one tuple.
+        _, u, f, ts = arguments[0] if len(arguments) == 1 else arguments
+        self._source().function(ts, u, f)
+
+    def formSNESJacobian(
+        self, snes: PETSc.SNES, u: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat, ts: PETSc.TS
+    ) -> None:
+        self._source().jacobian(ts, u, J, P)
+
+    def _source(self) -> JacobianSource:
+        model = getattr(self.integrator, "model", None)
+        if not isinstance(model, GeneralModel):
+            raise InputError("The SNES of an irkpetsc TS holds settings only; it cannot be solved.")
+        return model.source
+
+    def view(self, ts: PETSc.TS, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() != "ascii":
+            return
+        viewer.printfASCII(f"Scheme {self.tableau.name}, {self.tableau.stages} stages\n")
+        if self.integrator:
+            viewer.printfASCII(f"Step: {self.integrator.description}\n")
+            viewer.printfASCII(f"Stage tolerance: {self.rtol:g}\n")
+            self.integrator.view(viewer)
+
+    def reset(self, ts: PETSc.TS) -> None:
+        driver, self._driver = self._driver, None
+        if driver:
+            driver.destroy()
+
+    def destroy(self, ts: PETSc.TS) -> None:
+        _alive.pop(ts.handle, None)
+        self.reset(ts)

@@ -1,0 +1,67 @@
+"""What a program can ask of a TS of type ``irkpetsc`` beyond the TS interface. All collective."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from petsc4py import PETSc
+
+from irkpetsc.errors import InputError
+from irkpetsc.schemes import Tableau
+from irkpetsc.stepping.petsc.options import checked_rtol, find_scheme
+from irkpetsc.stepping.petsc.registry import TYPE, register_type
+from irkpetsc.stepping.petsc.stepper import Stepper
+
+
+def _stepper(ts: PETSc.TS) -> Stepper:
+    if ts.getType() != TYPE:
+        raise InputError(
+            f"This TS has type {ts.getType()}, not {TYPE}. Set that type, or call use_tableau."
+        )
+    stepper: Stepper = ts.getPythonContext()
+    return stepper
+
+
+def use_tableau(ts: PETSc.TS, tableau: Tableau | str, rtol: float | None = None) -> None:
+    """Give ``ts`` the type ``irkpetsc`` and a scheme, which may be a name or a file.
+
+    ``rtol`` is the default for ``-ts_irkpetsc_rtol``: the error that the stage solves may leave,
+    relative to the change over a step.
+    """
+    register_type()
+    ts.setType(TYPE)
+    stepper = _stepper(ts)
+    stepper.reset(ts)
+    stepper.tableau = tableau if isinstance(tableau, Tableau) else find_scheme(tableau)
+    if rtol is not None:
+        stepper.rtol = checked_rtol(rtol)
+
+
+def failure(ts: PETSc.TS) -> str | None:
+    """Why the last step failed, in plain words, or None if it did not."""
+    return _stepper(ts).failure if ts.getType() == TYPE else None
+
+
+def prepare(ts: PETSc.TS) -> None:
+    """Do the first step's factorisations now. Set the solution, and `recall`, beforehand."""
+    ts.setUp()
+    if ts.getType() == TYPE:
+        _stepper(ts).prepare(ts)
+
+
+def memory(ts: PETSc.TS) -> tuple[dict[str, PETSc.Vec], dict[str, float]]:
+    """All that the stepper carries from step to step, given a `StructuredJacobian`.
+
+    The vectors are laid out like the solution. They belong to the stepper, and hold until its
+    next step. Both parts are empty where a step depends on the solution alone.
+    """
+    integrator = _stepper(ts).integrator if ts.getType() == TYPE else None
+    return integrator.memory() if integrator else ({}, {})
+
+
+def recall(ts: PETSc.TS, vectors: Mapping[str, PETSc.Vec], numbers: Mapping[str, float]) -> None:
+    """Copy a `memory` into a TS whose solution and time are set, so that it continues exactly."""
+    if numbers:
+        ts.setUp()
+        with _stepper(ts).working_on(ts) as integrator:
+            integrator.recall(vectors, numbers)
