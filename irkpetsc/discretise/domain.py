@@ -69,8 +69,11 @@ class Domain:
             window.append(slice(max(first - owned.start, 0), max(last + 1 - owned.start, 0)))
         #: Selects from a rank's points those outside the sponge layers.
         self.window = tuple(window[::-1])
-        shape = tuple(axis.points for axis in problem.axes)[::-1]
-        self.scope = Scope(self.fields, shape, tuple(indices[::-1]), coordinates)
+        whole = tuple(geometry.coordinates(geometry.window) for geometry in self.geometries)
+        periods = tuple(a.end - a.start if a.is_periodic else None for a in problem.axes)
+        self.scope = Scope(
+            self.fields, whole[::-1], periods[::-1], tuple(indices[::-1]), coordinates
+        )
 
     def inside(self, values: Array) -> Array:
         """Values that broadcast to this rank's points, without those in sponge layers."""

@@ -25,11 +25,18 @@ class FileData:
     def is_npy(self) -> bool:
         return self.path.lower().endswith(".npy")
 
-    def read(self, shape: tuple[int, ...], indices: Sequence[Array], name: str) -> Array:
-        """The values at sorted ``indices`` along each dimension of a grid of this ``shape``.
+    def read(
+        self,
+        coordinates: Sequence[Array],
+        periods: Sequence[float | None],
+        indices: Sequence[Array],
+        name: str,
+    ) -> Array:
+        """The values at sorted ``indices`` along each dimension of a grid of these ``coordinates``.
 
         ``name`` is the dataset to take if none was named.
         """
+        shape = tuple(map(len, coordinates))
         try:
             with self._open(name) as stored:
                 # A result file has time first, and its last snapshot is the one to go on from.

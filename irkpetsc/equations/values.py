@@ -21,13 +21,19 @@ from irkpetsc.errors import InputError, unknown_name
 class Scope:
     """Some of a rank's points, and the names that functions can use there.
 
-    ``indices`` places the points along each dimension of the domain, whose shape is ``domain``.
+    Along each dimension of the domain, x last, ``coordinates`` has all its points, ``periods`` its
+    period if it has one, and ``indices`` the places of this scope's points.
     """
 
     fields: tuple[str, ...]
-    domain: tuple[int, ...]
+    coordinates: tuple[Array, ...]
+    periods: tuple[float | None, ...]
     indices: tuple[Array, ...]
     constants: dict[str, Array]
+
+    @property
+    def domain(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coordinates))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -148,7 +154,8 @@ class Value:
             return value
         name = self.scope.fields[key] if self.kind == "fields" else self.what.split()[-1]
         if (value, name) not in self._files:
-            self._files[value, name] = value.read(self.scope.domain, self.scope.indices, name)
+            where = self.scope.coordinates, self.scope.periods, self.scope.indices
+            self._files[value, name] = value.read(*where, name)
         return self._files[value, name]
 
     def _by_field(self, value: Any, depth: int = 1) -> dict[int, Any] | None:

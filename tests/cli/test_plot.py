@@ -9,6 +9,7 @@ from PIL import Image
 
 from irkpetsc.cli.main import main
 from irkpetsc.cli.plot import _cuts
+from irkpetsc.figures import runs
 from irkpetsc.output import reader
 from irkpetsc.output.layout import Layout
 from irkpetsc.schemes.tableau import Tableau

@@ -79,7 +79,9 @@ def test_a_rank_reads_only_its_slab(tmp_path, name):
     with h5py.File(tmp_path / "large.h5", "w") as file:
         file["u"] = values
     tracemalloc.start()
-    slab = from_file(tmp_path / name).read(values.shape, [np.r_[500:600], np.r_[:100]], "u")
+    slab = from_file(tmp_path / name).read(
+        [np.arange(1e3)] * 2, [None] * 2, [np.r_[500:600], np.r_[:100]], "u"
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.array_equal(slab, values[500:600, :100])

@@ -15,7 +15,9 @@ from irkpetsc.equations.dual import Dual, Trace
 from irkpetsc.equations.values import Scope, Value
 
 STATE = np.random.default_rng(0).uniform(0.1, 0.9, (2, 7))
-SCOPE = Scope(("u", "v"), (7,), (np.arange(7),), {"x": np.linspace(0, 1, 7)})
+SCOPE = Scope(
+    ("u", "v"), (np.linspace(0, 1, 7),), (None,), (np.arange(7),), {"x": np.linspace(0, 1, 7)}
+)
 
 
 def source(function):
