@@ -84,6 +84,15 @@ class Discretisation:
         parts.pointwise = blocks.add([parts.pointwise, damping])
         parts.forcing = blocks.add([parts.forcing, relaxation])
 
+    def outputs(self, t: float, state: Array) -> list[Array]:
+        problem, scope = self.domain.problem, self.domain.scope
+        values = [
+            Value(given, f"output {name}", problem.origin, scope, "scalar", True)
+            for name, given in problem.outputs.items()
+        ]
+        with shared_mistakes(self.grid.comm, RunError):
+            return [np.broadcast_to(value(t, state)[0], self.grid.shape) for value in values]
+
     def _data(self, attribute: str, what: str) -> Value:
         problem = self.domain.problem
         return Value(getattr(problem, attribute), what, problem.origin, self.domain.scope, "fields")

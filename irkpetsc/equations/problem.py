@@ -45,6 +45,8 @@ class Problem:
         Named values of position that the problem's functions can take as arguments.
     probes, integrals
         Points at which the fields are recorded at every step, and functions whose integrals are.
+    outputs
+        Functions of the fields, by name, that snapshots and probes record beside them.
     t_end, cfl, dt, scheme, space, filter
         Defaults that a run's settings replace.
     name, parameters, text
@@ -59,6 +61,7 @@ class Problem:
     coefficients: Mapping[str, Any] = field(default_factory=dict)
     probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
     integrals: Mapping[str, Any] = field(default_factory=dict)
+    outputs: Mapping[str, Any] = field(default_factory=dict)
     t_end: float | None = None
     cfl: float = 1.0
     dt: float | None = None
@@ -78,7 +81,7 @@ class Problem:
                 if not isinstance(item, kind):  # type: ignore[arg-type]
                     raise InputError(f"{item!r} does not belong among a problem's {name}.")
             object.__setattr__(self, name, items)
-        for name in ("coefficients", "probes", "integrals"):
+        for name in ("coefficients", "probes", "integrals", "outputs"):
             given = getattr(self, name)
             if not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
                 raise InputError(f"A problem's {name} must be a dict by name, not {given!r}.")
@@ -97,6 +100,11 @@ class Problem:
         for name, position in probes.items():
             self._check_probe(name, position)
 
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The names of the fields, and then of the outputs."""
+        return (*self.fields, *self.outputs)
+
     def _check_names(self) -> None:
         taken = ["t", "x", "y", "z"]
         for name in (*self.fields, *self.coefficients):
@@ -106,6 +114,8 @@ class Problem:
                     f"argument, so it must be a Python name other than {', '.join(taken)}."
                 )
             taken.append(name)
+        for name in set(self.outputs) & set(self.fields):
+            raise InputError(f"{name!r} names both a field and an output. Rename the output.")
         for side in (side for axis in self.axes for side in axis.ends):
             if isinstance(side, Dirichlet | Wall):
                 self._check_fields(side.odd if isinstance(side, Wall) else side.values, side.origin)

@@ -33,8 +33,8 @@ class Layout:
         This rank's box. Its state has the shape ``(fields, nz, ny, nx)``, less the absent axes.
     window
         The points of the whole grid that snapshots keep.
-    fields, saved
-        The fields of the state, and those that snapshots keep.
+    fields, outputs, saved
+        The fields of the state, those derived from it, and those of both that snapshots keep.
     probes, integrals
         The positions and the names of what is recorded at every step.
     """
@@ -46,9 +46,10 @@ class Layout:
     saved: tuple[str, ...]
     probes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     integrals: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in self.fields:
+        for name in self.observed:
             _check_name("field", name, _FORMAT_NAMES)
         for name in self.integrals:
             _check_name("integral", name, _SERIES_NAMES)
@@ -58,6 +59,11 @@ class Layout:
         for axis, points in zip(AXES, self.kept_coordinates, strict=False):
             if not len(points):
                 raise InputError(f"Snapshots would keep no point along {axis}. Keep more.")
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """What snapshots are given, and probes record."""
+        return (*self.fields, *self.outputs)
 
     @property
     def kept_coordinates(self) -> tuple[Array, ...]:

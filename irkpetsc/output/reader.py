@@ -88,7 +88,7 @@ class Section:
         t, error = self.times[row], self._file["error"]
         fields = {name: read(self._file[name], row) for name in self.fields}
         known = with_errors and t in error["time"][:]
-        errors = {name: read(error[name], 0) for name in fields if known and len(error[name])}
+        errors = {n: read(error[n], 0) for n in fields if known and len(error.get(n, ()))}
         return Frame(float(t), self.axes, fields, errors)
 
     def histories(self) -> list[History]:

@@ -138,7 +138,7 @@ class ResultFile:
         del self._snapshot_steps[-1:]
         self._on_root(lambda: self._store.keep_snapshots(len(self._snapshot_steps)))
 
-    def write_snapshot(self, step: int, t: float, state: Array) -> None:
+    def write_snapshot(self, step: int, t: float, observed: Array | Sequence[Array]) -> None:
         """Append the saved fields, unless the file has reached this step already."""
         if step <= self.last_snapshot_step:
             return
@@ -147,7 +147,7 @@ class ResultFile:
         addresses = self._on_root(
             lambda: self._store.reserve(self._store.snapshots, row, 1, layout.saved)
         )
-        fields = [state[layout.fields.index(name)] for name in layout.saved]
+        fields = [observed[layout.observed.index(name)] for name in layout.saved]
         # Waiting for the disk matters only in a power cut, and would dwarf a small snapshot.
         sync = row % chunk_shape(self._window.stored_shape)[0] == 0
         self._write(self._window, addresses, fields, sync=sync)
@@ -155,7 +155,7 @@ class ResultFile:
         self._snapshot_steps.append(step)
 
     def record(self, step: int, t: float, probe_values: Array, integral_values: Array) -> None:
-        """Append values shaped ``(probes, fields)`` and ``(integrals,)``, unless already there.
+        """Append values shaped ``(probes, observed)`` and ``(integrals,)``, unless already there.
 
         They reach the file with the next snapshot or checkpoint at the latest.
         """
@@ -254,7 +254,7 @@ class ResultFile:
 
         def append() -> None:
             for group, names, rows in (
-                ("probes", self._layout.fields, probes),
+                ("probes", self._layout.observed, probes),
                 ("integrals", self._layout.integrals, integrals),
             ):
                 if table := self._store.series.get(group):

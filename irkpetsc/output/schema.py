@@ -46,7 +46,7 @@ def empty_file(layout: Layout, settings: Mapping[str, Any], tableau: Tableau) ->
             for index, label in enumerate(labels):
                 probes[label] = [float(point[index]) for point in layout.probes.values()]
                 probes[label].dims[0].attach_scale(names)
-            _table(probes, "time", layout.fields, [names], labels)
+            _table(probes, "time", layout.observed, [names], labels)
         checkpoint = file.create_group("checkpoint")
         grid = _axes(checkpoint, layout.coordinates, "grid_")
         _table(checkpoint, "time", layout.fields, grid, few_rows=True)

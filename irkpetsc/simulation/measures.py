@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -58,7 +59,7 @@ class Gauges:
     def __init__(self, discretisation: Discretisation, state: Array) -> None:
         domain, grid = discretisation.domain, discretisation.grid
         problem, self._grid = domain.problem, grid
-        self._probes = []
+        self._probes, self._outputs = [], discretisation.outputs
         for position in problem.probes.values():
             axes = [
                 _interpolation(*each)
@@ -77,12 +78,14 @@ class Gauges:
         self._weights = [_quadrature(discretisation, axis) for axis in axes_used] or [np.ones(1)]
 
     def shares(self, t: float, state: Array) -> Array:
-        """This rank's share of each field at each probe, and then of each integral.
+        """This rank's share of each field and output at each probe, and then of each integral.
 
         A mistake in an integrand raises `RunError` on all ranks.
         """
-        flat = state.reshape(len(state), -1)
-        values = [flat[:, index] @ weights for index, weights in self._probes]
+        observed = [*state, *self._outputs(t, state)] if self._probes else []
+        values: list[Any] = [
+            [field.flat[index] @ weights for field in observed] for index, weights in self._probes
+        ]
         if self._integrands:
             with shared_mistakes(self._grid.comm, RunError):
                 values += [self._integral(each, t, state) for each in self._integrands]

@@ -73,6 +73,10 @@ class Preparation:
     def state(self) -> Array:
         return self.grid.read(self.solution)
 
+    def observed(self, t: float) -> list[Array]:
+        """The fields, and then the outputs. Collective."""
+        return [*self.state, *self.discretisation.outputs(t, self.state)]
+
     def as_stored(self, values: Array) -> Array:
         """Values on the grid, as files and results have them: an ODE has no axis."""
         return values if self.grid.lines else values[..., 0]

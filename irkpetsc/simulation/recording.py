@@ -60,7 +60,7 @@ class Recording:
     def write_end(self) -> None:
         """Leave the file so that a restart can go on from here, or go further."""
         settings, problem = self._settings, self._ready.problem
-        is_thinned = settings.saved_fields(problem) != tuple(problem.fields) or any(
+        is_thinned = not set(problem.fields) <= set(settings.saved_fields(problem)) or any(
             stride > 1 for stride in per_axis("stride", settings.stride, problem)
         )
         with OUTPUT_EVENT:
@@ -76,8 +76,9 @@ class Recording:
             self.file.write_error(self._integrator.t, errors)
 
     def _write_snapshot(self) -> None:
-        state = self._ready.as_stored(self._ready.state)
-        self.file.write_snapshot(self._integrator.step, self._integrator.t, state)
+        t = self._integrator.t
+        observed = [self._ready.as_stored(values) for values in self._ready.observed(t)]
+        self.file.write_snapshot(self._integrator.step, t, observed)
 
     def _write_checkpoint(self, *, with_memory: bool = True) -> None:
         if self._integrator.step > self._saved_step:

@@ -37,6 +37,7 @@ def _layout(ready: Preparation) -> Layout:
         saved=ready.settings.saved_fields(problem),
         probes={name: tuple(position) for name, position in problem.probes.items()},
         integrals=tuple(problem.integrals),
+        outputs=tuple(problem.outputs),
     )
 
 

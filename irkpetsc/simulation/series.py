@@ -12,12 +12,12 @@ from irkpetsc.equations import Problem
 
 
 class Series:
-    """Each row of values has every field at every probe, and then every integral."""
+    """Each row of values has every field and output at every probe, and then every integral."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._numbers = problem, array("d")
-        self._shape = len(problem.probes), len(problem.fields)
-        self._probe_values = len(problem.probes) * len(problem.fields)
+        self._shape = len(problem.probes), len(problem.observed)
+        self._probe_values = len(problem.probes) * len(problem.observed)
 
     def append(self, t: float, values: Array) -> None:
         if len(values):
@@ -36,7 +36,7 @@ class Series:
         return {
             "times": rows[:, 0],
             "probes": {
-                name: dict(zip(problem.fields, probes[:, p].T, strict=True))
+                name: dict(zip(problem.observed, probes[:, p].T, strict=True))
                 for p, name in enumerate(problem.probes)
             },
             "integrals": dict(zip(problem.integrals, integrals.T, strict=True)),

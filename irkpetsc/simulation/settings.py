@@ -80,12 +80,12 @@ class Settings:
             raise InputError(f"{name} is for a designed scheme: use it with --scheme auto.")
 
     def saved_fields(self, problem: Problem) -> tuple[str, ...]:
-        """The fields that snapshots keep, in the problem's order."""
-        wanted = _listed(self.fields or problem.fields)
+        """The fields and outputs that snapshots keep, in the problem's order."""
+        wanted = _listed(self.fields or problem.observed)
         for name in wanted:
-            if name not in problem.fields:
-                raise unknown_name("field", str(name), problem.fields)
-        return tuple(name for name in problem.fields if name in wanted)
+            if name not in problem.observed:
+                raise unknown_name("field", str(name), problem.observed)
+        return tuple(name for name in problem.observed if name in wanted)
 
     def applied_to(self, problem: Problem) -> Problem:
         """The problem with these settings in place of its defaults."""
