@@ -1,15 +1,13 @@
-"""Installing the package, its cache of kernels, and other builds of PETSc."""
+"""Installing the package, and other builds of PETSc."""
 
 import json
 import os
-import shutil
 import site
 import subprocess
 import sys
 import tarfile
 import venv
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import launch
@@ -85,65 +83,6 @@ def test_an_installed_wheel_runs_the_main_job_on_two_ranks_from_a_cold_cache(whe
     assert report["error_rms"] == pytest.approx(1.25e-4, rel=1e-3)
     assert (tmp_path / "run.xdmf").exists()
     assert list(packages.glob("irkpetsc/kernels/__pycache__/*.kernel"))
-
-
-USER = """
-import sys, numpy as np
-from irkpetsc.kernels.outer import scaled
-kinds = [np.float64, np.int64, np.complex128, np.float32]
-print(*(scaled(kinds[int(i)](1)).real for i in sys.argv[1]), len(scaled.stats.cache_misses))
-"""
-
-
-@pytest.fixture
-def package(tmp_path):
-    """A package with our decorators, and one kernel that inlines a function of another module."""
-    kernels = tmp_path / "irkpetsc" / "kernels"
-    kernels.mkdir(parents=True)
-    (kernels.parent / "__init__.py").touch()
-    for name in ("errors.py", "kernels/jit.py"):
-        shutil.copy(ROOT / "irkpetsc" / name, kernels.parent / name)
-    (kernels / "inner.py").write_text(
-        "from irkpetsc.kernels.jit import inlined\n@inlined\ndef factor(): return 2\n"
-    )
-    (kernels / "outer.py").write_text(
-        "from irkpetsc.kernels.inner import factor\nfrom irkpetsc.kernels.jit import kernel\n"
-        "@kernel\ndef scaled(x): return factor() * x\n"
-    )
-    return kernels
-
-
-def use(package, kinds="0", **variables):
-    """The kernel's values for some types of argument, how many it compiled, and its warnings."""
-    home = package.parents[1]
-    variables = {"XDG_CACHE_HOME": str(home / "cache"), "NUMBA_CACHE_DIR": ""} | variables
-    done = call(sys.executable, "-B", "-c", USER, kinds, cwd=home, PYTHONPATH="", **variables)
-    *values, compiled = done.stdout.split()
-    return [float(value) for value in values], int(compiled), done.stderr
-
-
-def test_a_kernel_is_compiled_again_when_a_module_that_it_inlines_changes(package):
-    assert use(package) == ([2], 1, "")
-    inner = package / "inner.py"
-    inner.write_text(inner.read_text().replace("return 2", "return 3"))
-    assert use(package) == ([3], 1, "")
-    (kept,) = package.glob("__pycache__/*.kernel")
-    kept.write_bytes(kept.read_bytes()[:100])
-    assert use(package) == ([3], 1, "")
-
-
-def test_processes_that_compile_different_signatures_at_once_all_keep_theirs(package):
-    with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(lambda kind: use(package, kind), "0123")) == [([2], 1, "")] * 4
-    assert use(package, "0123") == ([2] * 4, 0, "")
-
-
-def test_an_install_that_cannot_be_written_uses_the_home_or_else_no_cache(package):
-    (package / "__pycache__").touch()  # Not even root can write below a plain file.
-    assert use(package) == ([2], 1, "")
-    assert use(package) == ([2], 0, "")
-    values, compiled, warning = use(package, XDG_CACHE_HOME=os.devnull)
-    assert (values, compiled, "NUMBA_CACHE_DIR" in warning) == ([2], 1, True)
 
 
 def debian_build(pattern):

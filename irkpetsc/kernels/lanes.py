@@ -25,6 +25,8 @@ SQUARE = 8
 _DOUBLE = ir.DoubleType()
 _INT32 = ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
+# What LLVM's intrinsics take. Before Numba 0.62, a pointer to anything else is another type.
+_BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
 class Lanes(types.Type):
@@ -250,11 +252,10 @@ def transpose(
 
 
 def _hint(builder: Any, pointer: Any, offsets: tuple[int, ...]) -> None:
-    byte = ir.IntType(8).as_pointer()
-    signature = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
+    signature = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, _INT32, _INT32, _INT32])
     hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
     for offset in offsets:
-        address = builder.gep(builder.bitcast(pointer, byte), [_INT32(8 * offset)])
+        address = builder.gep(builder.bitcast(pointer, _BYTE_POINTER), [_INT32(8 * offset)])
         builder.call(hint, [address, _INT32(0), _INT32(2), _INT32(1)])
 
 
@@ -293,16 +294,17 @@ def flush_subnormals(_: Any, on: Any) -> Any:
         if platform.machine() not in ("x86_64", "AMD64"):
             return arguments[0]
         slot = cgutils.alloca_once(builder, _INT32)
-        signature = ir.FunctionType(ir.VoidType(), [slot.type])
+        address = builder.bitcast(slot, _BYTE_POINTER)
+        signature = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER])
         read, write = (
             cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.sse.{name}")
             for name in ("stmxcsr", "ldmxcsr")
         )
-        builder.call(read, [slot])
+        builder.call(read, [address])
         before = builder.load(slot)
         cleared = builder.and_(before, builder.not_(bits))
         builder.store(builder.select(arguments[0], builder.or_(cleared, bits), cleared), slot)
-        builder.call(write, [slot])
+        builder.call(write, [address])
         return builder.icmp_unsigned("!=", before, cleared)
 
     return types.boolean(types.boolean), generate
