@@ -11,9 +11,7 @@ import sys
 import warnings
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from irkpetsc.errors import InputError, IrkpetscWarning
 
@@ -40,7 +38,7 @@ def _node_bytes() -> int:
 
 
 def check_fits(comm: MPI.Comm, points: list[int], fields: int, method: str) -> None:
-    """Refuse a grid that is too large for the nodes' memory or for PETSc's indices. Collective."""
+    """Refuse a grid that is too large for the nodes' memory. Collective."""
     unknowns, grid = math.prod(points) * fields, " x ".join(map(str, points))
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed = 8 * LEAST_DOUBLES[method] * unknowns * node.size // comm.size
@@ -58,11 +56,6 @@ def check_fits(comm: MPI.Comm, points: list[int], fields: int, method: str) -> N
             f"node that has {available / 2**30:.3g}, so the system may kill the run.",
             IrkpetscWarning,
             stacklevel=1,
-        )
-    if unknowns * (1 if method in ("explicit", "fourier") else 2) > np.iinfo(PETSc.IntType).max:
-        raise InputError(
-            f"A grid of {grid} points has too many unknowns for this PETSc's 32-bit indices. "
-            "Use one built with --with-64-bit-indices."
         )
 
 

@@ -20,6 +20,7 @@ from irkpetsc.equations import Problem
 from irkpetsc.errors import InputError
 from irkpetsc.grid.geometry import Geometry
 from irkpetsc.schemes import load_tableau
+from irkpetsc.simulation.indices import check_indices
 from irkpetsc.simulation.memory import check_fits
 from irkpetsc.simulation.petsc_options import with_petsc_options
 from irkpetsc.simulation.settings import Settings, is_auto
@@ -31,6 +32,7 @@ T = TypeVar("T")
 #: A duration this close to a whole number of steps takes that number.
 _STEP_SLACK = 1e-9
 MOST_STEPS = 2**31 - 1
+DEFAULT_STAGES = 3
 #: Steps whose squares, which the solvers form, are still numbers.
 _SHORTEST, _LONGEST = 1e-150, 1e150
 
@@ -83,9 +85,13 @@ class Preparation:
 
     def check_fits(self, back_end: str) -> None:
         problem = self.problem
-        is_explicit = not is_auto(problem.scheme) and problem.scheme.is_explicit
+        # A designed scheme couples its stages as Gauss does, and the design refuses too many.
+        stages = min(self.settings.stages or DEFAULT_STAGES, 10)
+        tableau = load_tableau(f"gauss{stages}") if is_auto(problem.scheme) else problem.scheme
         points = [Geometry(axis).points for axis in problem.axes]
-        check_fits(self._comm, points, len(problem.fields), "explicit" if is_explicit else back_end)
+        method = "explicit" if tableau.is_explicit else back_end
+        check_fits(self._comm, points, len(problem.fields), method)
+        check_indices(problem, tableau, back_end, getattr(self, "discretisation", None))
 
     @property
     def duration(self) -> float:

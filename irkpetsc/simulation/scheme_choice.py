@@ -8,13 +8,11 @@ from irkpetsc.analysis.family import Family
 from irkpetsc.analysis.prediction import choose_for_tolerance, design_for_run, predict_error
 from irkpetsc.errors import InputError, IrkpetscWarning
 from irkpetsc.schemes import Tableau, load_tableau
-from irkpetsc.simulation.preparation import Preparation, Steps
+from irkpetsc.simulation.preparation import DEFAULT_STAGES, Preparation, Steps
 from irkpetsc.simulation.result import Design
 from irkpetsc.simulation.settings import is_auto
 from irkpetsc.simulation.spectrum import Spectrum, UnpredictableError, measure_spectrum
 from irkpetsc.solvers import fourier
-
-DEFAULT_STAGES = 3
 
 
 def choose_back_end(ready: Preparation) -> str:

@@ -14,12 +14,29 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from irkpetsc.arrays import Array
+from irkpetsc.errors import InputError
 from irkpetsc.grid.blocks import Block
 from irkpetsc.grid.decomposition import Grid, extent
 from irkpetsc.grid.lines import Derivative
 from irkpetsc.grid.operator import Operator
 
 ASSEMBLY_EVENT = PETSc.Log.Event("IRKAssembly")
+LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+
+
+def check_index(count: int, what: str = "unknowns in one vector") -> None:
+    """Refuse more than PETSc can count."""
+    if count > LARGEST_INDEX:
+        raise InputError(
+            f"This run needs {count:,} {what}, and this PETSc's indices count to "
+            f"{LARGEST_INDEX:,}. Use fewer points, or a PETSc built with --with-64-bit-indices."
+        )
+
+
+def unknowns(operator: Operator, shift: complex) -> int:
+    """Those of a shifted matrix at each point."""
+    compact = sum(len(t.sweeps) for t in operator.terms if t.derivatives[0].stencil.is_compact)
+    return (2 if isinstance(shift, complex) else 1) * (operator.fields + compact)
 
 
 class Numbering:
@@ -28,6 +45,7 @@ class Numbering:
     def __init__(self, grid: Grid, unknowns: int) -> None:
         self.grid, self.unknowns = grid, unknowns
         self.total = unknowns * math.prod(grid.points)
+        check_index(self.total)
         self.sizes = np.array([math.prod(extent(grid.box(r))) for r in range(grid.comm.size)])
         self.starts = unknowns * (np.cumsum(self.sizes) - self.sizes)
 
@@ -56,6 +74,8 @@ class Numbering:
     def matrix(self, rows: sparse.spmatrix) -> PETSc.Mat:
         rows = rows.tocsr()
         rows.sum_duplicates()
+        # Making the pattern symmetric can double them.
+        check_index(2 * max(self.grid.comm.allgather(rows.nnz)), "matrix entries on one rank")
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         sizes = rows.shape[0], self.total
         return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=self.grid.dmda.comm)
@@ -99,8 +119,7 @@ def shifted_matrix(operator: Operator, shift: complex) -> PETSc.Mat:
     """``I - shift J`` with the equations of its compact derivatives. Collective."""
     grid, fields = operator.grid, operator.fields
     parts = 2 if isinstance(shift, complex) else 1
-    compact = sum(len(t.sweeps) for t in operator.terms if t.derivatives[0].stencil.is_compact)
-    numbering = Numbering(grid, parts * (fields + compact))
+    numbering = Numbering(grid, unknowns(operator, shift))
     constraints: list[sparse.csr_matrix] = []
 
     def weighted(block: Block, columns: dict[int, sparse.csr_matrix]) -> sparse.csr_matrix:
