@@ -6,6 +6,7 @@ import contextlib
 import fcntl
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 from irkpetsc.errors import InputError, IrkpetscWarning
@@ -14,8 +15,8 @@ from irkpetsc.errors import InputError, IrkpetscWarning
 class WriterLock:
     """The right to write ``path``. The kernel takes it back however the process ends.
 
-    The lock is on a hidden file beside ``path``. One on the file itself would shut out HDF5's
-    readers, and would be lost when the file is replaced.
+    The lock is on a hidden file beside ``path``. An exclusive one on the file itself would shut
+    out HDF5's readers, and would be lost when the file is replaced.
     """
 
     def __init__(self, path: Path) -> None:
@@ -49,10 +50,17 @@ class WriterLock:
         os.close(self._descriptor)
 
 
-def replace_file(path: Path, content: bytes, *, durable: bool) -> None:
+def replace_file(
+    path: Path,
+    content: bytes,
+    *,
+    durable: bool,
+    prepare: Callable[[Path], None] = lambda draft: None,
+) -> None:
     """Give ``path`` its new content all at once, or leave it as it was.
 
-    If ``durable``, that holds through a power cut too. The caller holds the `WriterLock`.
+    If ``durable``, that holds through a power cut too. ``prepare`` gets the new file while it still
+    has a hidden name. The caller holds the `WriterLock`.
     """
     draft = path.with_name(f".{path.name}.new")
     try:
@@ -61,6 +69,7 @@ def replace_file(path: Path, content: bytes, *, durable: bool) -> None:
             if durable:
                 stream.flush()
                 os.fsync(stream.fileno())
+        prepare(draft)
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)

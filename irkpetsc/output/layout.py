@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,6 +20,10 @@ _FORMAT_NAMES = {
 }
 # A slash would make a group, XDMF reads ':' and '|' as separators, and netCDF refuses the rest.
 _DATASET_NAME = re.compile(r"\w[^/:|]*(?<! )")
+
+# For a `Forecast`: padding, the chunk index for each row, chunks that are partly filled, the copies
+# of the state in two checkpoints, and the room that even a short file may be given.
+_OVERHEAD, _INDEX_BYTES, _SLACK, _STATES, _ROOM = 1.15, 64, 2**18, 16, 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +73,31 @@ class Layout:
     @property
     def kept_coordinates(self) -> tuple[Array, ...]:
         return tuple(x[kept] for x, kept in zip(self.coordinates, self.window, strict=True))
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """How many snapshots and steps a run will have in all. Either may be infinite."""
+
+    snapshots: float
+    steps: float
+
+    def room(self, layout: Layout, used: int) -> int:
+        """The bytes by which a reader must be able to follow a file that has ``used`` so many.
+
+        It is the rest of the run, within a limit, because a killed job leaves the room behind.
+        """
+
+        def row(axes: tuple[Array, ...], names: tuple[str, ...]) -> float:
+            return (8 * math.prod(map(len, axes)) * _OVERHEAD + _INDEX_BYTES) * len(names)
+
+        state = row(layout.coordinates, layout.observed)
+        recorded = len(layout.probes) * len(layout.observed) + len(layout.integrals)
+        whole = _STATES * state + _SLACK * len(layout.observed)
+        whole += self.snapshots * row(layout.kept_coordinates, layout.saved)
+        whole += self.steps * 8 * (recorded + 4) * _OVERHEAD if recorded else 0
+        # A user's own datasets, and checkpoints of many stages, can outgrow the forecast.
+        return int(min(max(whole - used, 2 * state, _SLACK), max(_ROOM, used, _STATES * state)))
 
 
 def _check_name(kind: str, name: str, taken: set[str]) -> None:

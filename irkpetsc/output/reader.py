@@ -51,7 +51,7 @@ class Section:
         if not len(self.times):
             raise InputError("The file holds no snapshot yet.")
         self.fields = _chosen("field", fields, schema.columns(file))
-        grid = {axis: file[axis][:] for axis in AXES if axis in file}
+        grid = {axis: file[axis][:] for axis in schema.axes(file)}
         for axis in cuts.keys() - grid.keys():
             raise InputError(f"Cannot slice along {axis}: the file has no such axis.")
         spans = {axis: range(len(points)) for axis, points in grid.items()}
@@ -115,7 +115,7 @@ def integral_histories(file: h5py.File, integrals: Sequence[str]) -> list[Histor
 
 
 def _series(file: h5py.File, name: str) -> tuple[h5py.Group, Array]:
-    if name not in file or not len(file[name]["time"]):
+    if not schema.has_series(file, name) or not len(file[name]["time"]):
         raise InputError(f"The run recorded no {name}. Leave out --{name}.")
     return file[name], file[name]["time"][:]
 

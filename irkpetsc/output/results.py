@@ -7,7 +7,9 @@ there (`SharedFile`); and rank 0 shows the new row once all have succeeded.
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,10 +18,11 @@ import numpy as np
 from mpi4py import MPI
 
 from irkpetsc.arrays import Array
-from irkpetsc.errors import InputError, RunError
+from irkpetsc.errors import InputError, IrkpetscWarning, RunError
 from irkpetsc.output import schema
+from irkpetsc.output.container import DisturbedError
 from irkpetsc.output.growing import chunk_shape
-from irkpetsc.output.layout import Layout
+from irkpetsc.output.layout import Forecast, Layout
 from irkpetsc.output.slabs import SharedFile, Slab
 from irkpetsc.output.store import Store
 from irkpetsc.schemes.tableau import Tableau
@@ -52,13 +55,13 @@ def stored_settings(
             return schema.read_settings(file), schema.read_tableau(file), schema.read_summary(file)
 
     settings, tableau, summary = comm.bcast(
-        _together(comm, read, lambda cause: InputError(f"Cannot read {path}: {cause}."))
+        _together(comm, read, lambda cause: InputError(f"Cannot read {path}: {_words(cause)}."))
     )
     return settings, Tableau(tableau.A, tableau.b, tableau.c, tableau.name), summary
 
 
 class ResultFile:
-    """Made by `create` or `resume`. Every call is collective, and fails on all ranks or none.
+    """Made by `create` or `reopen`. Every call is collective, and fails on all ranks or none.
 
     Once a write has failed, so does every call but `close`.
     """
@@ -66,27 +69,29 @@ class ResultFile:
     def __init__(
         self, path: PathLike, comm: Any, layout: Layout, open_store: Callable[[], Store]
     ) -> None:
+        """Lock the file and read its last sound checkpoint. Nothing changes until `go_on`."""
         self._path, self._comm, self._layout = path, comm, layout
         self._window = Slab.of(layout, layout.window)
         self._grid = Slab.of(layout, [slice(None)] * len(layout.coordinates))
         self._records: list[tuple[int, float, Array, Array]] = []
         self._opened = self._closed = False
-        self._cause: str | None = None  # of the write that failed
+        self._failed: Exception | None = None
 
-        def start() -> tuple[Path, list[int], int]:
+        def start() -> tuple[Path, int, dict[int, Any]]:
             self._store = open_store()
-            return self._store.path, [*self._store.snapshot_steps], self._store.recorded_step
+            return self._store.path, self._store.path.stat().st_blksize, self._store.records
 
-        target, self._snapshot_steps, self._recorded_step = self._on_root(start)
+        def open_file() -> None:
+            self._file = SharedFile(target, comm, block)
+
         try:
-            # A rank that failed to open the file inside MPI could leave the others waiting.
-            self._on_all(lambda: os.close(os.open(target, os.O_RDWR)))
-            self._file = self._on_all(lambda: SharedFile(target, comm))
+            target, block, records = self._on_root(start)
+            self._on_all(open_file)
+            self._slot, self._checkpoint = self._last_sound(records)
         except BaseException:
-            if comm.rank == 0:
-                self._store.close(tidy=False)
+            with suppress(OSError):
+                self._release()
             raise
-        self._opened = True
 
     @classmethod
     def create(
@@ -98,35 +103,90 @@ class ResultFile:
         tableau: Tableau,
         *,
         overwrite: bool = False,
+        forecast: Forecast | None = None,
     ) -> ResultFile:
         """Start a file. It grows as it is written."""
 
         def open_store() -> Store:
             image = schema.empty_file(layout, settings, tableau)
-            return Store(Path(path), layout, image, overwrite)
+            return Store(Path(path), layout, image, overwrite, forecast)
 
-        return cls(path, comm, layout, open_store)
+        return cls(path, comm, layout, open_store).go_on({}, forecast)
 
     @classmethod
-    def resume(
-        cls,
-        path: PathLike,
-        comm: Any,
-        layout: Layout,
-        settings: Mapping[str, Any] | None = None,
-    ) -> ResultFile:
-        """Continue a file, dropping what follows its last checkpoint: everything, if it has none.
+    def reopen(cls, path: PathLike, comm: Any, layout: Layout) -> ResultFile:
+        """Take up a file again. The caller can see where it has `reached`, and then `go_on`."""
+        return cls(path, comm, layout, lambda: Store(Path(path), layout))
+
+    def go_on(self, settings: Mapping[str, Any], forecast: Forecast | None = None) -> ResultFile:
+        """Drop what follows the last sound checkpoint: everything, if there is none.
 
         Settings that are stored as numbers, such as the count of steps, take their values from
-        ``settings``. The others keep those that the file was created with.
+        ``settings``. The others keep those that they had.
         """
 
-        def open_store() -> Store:
-            store = Store(Path(path), layout)
-            store.update_settings(settings or {})
-            return store
+        def rewind() -> tuple[list[int], int]:
+            self._store.forecast = forecast
+            self._store.rewind(self._slot)
+            self._store.update_settings(settings)
+            return [*self._store.snapshot_steps], self._store.recorded_step
 
-        return cls(path, comm, layout, open_store)
+        try:
+            self._snapshot_steps, self._recorded_step = self._on_root(rewind)
+        except BaseException:
+            self.close()
+            raise
+        self._opened = True
+        return self
+
+    @property
+    def reached(self) -> tuple[int, float]:
+        """The step and time that the run goes on from, until `read_checkpoint`."""
+        return (self._checkpoint.step, self._checkpoint.t) if self._checkpoint else (0, 0.0)
+
+    def read_checkpoint(self) -> Checkpoint | None:
+        """Hand over, once, the checkpoint that was found on opening."""
+        checkpoint, self._checkpoint = self._checkpoint, None
+        return checkpoint
+
+    def _last_sound(self, records: Mapping[int, Any]) -> tuple[int | None, Checkpoint | None]:
+        for age, (slot, record) in enumerate(records.items()):
+            if checkpoint := record and self._verified(record):
+                if age:
+                    warnings.warn(
+                        f"The last checkpoint in {self._path} is damaged, so the run goes on "
+                        f"from the one before, at step {checkpoint.step}.",
+                        IrkpetscWarning,
+                        stacklevel=1,
+                    )
+                return slot, checkpoint
+        if records:
+            raise InputError(
+                f"The last checkpoint in {self._path} is damaged, and no earlier one is sound. "
+                "The file is left as it is. Restart from a copy, or start again with another --out."
+            )
+        return None, None
+
+    def _verified(self, record: Mapping[str, Any]) -> Checkpoint | None:
+        def unreadable(cause: BaseException) -> Exception:
+            return RunError(
+                f"Cannot read the checkpoint in {self._path}: {_words(cause)}. The file is left "
+                "as it is. Mend the cause, then continue with --restart."
+            )
+
+        def read(row: int) -> Array:
+            addresses = self._on_root(
+                lambda: self._store.addresses(self._store.checkpoints, row, 1, self._layout.fields)
+            )
+            return _together(self._comm, lambda: self._file.read(self._grid, addresses), unreadable)
+
+        arrays = {name: read(row) for row, name in enumerate(record["arrays"], record["first_row"])}
+        if "crc32" in record and record["crc32"] != self._checksums(arrays):
+            return None
+        return Checkpoint(record["step"], record["t"], arrays, record["numbers"])
+
+    def _checksums(self, arrays: Mapping[str, Array]) -> list[int]:
+        return [self._file.checksum(self._grid, array) for array in arrays.values()]
 
     @property
     def last_snapshot_step(self) -> int:
@@ -185,22 +245,9 @@ class ResultFile:
             "first_row": first,
             "arrays": list(arrays),
             "numbers": {name: float(value) for name, value in numbers.items()},
+            "crc32": self._checksums(arrays),
         }
         self._on_root(lambda: self._store.commit_checkpoint(record))
-
-    def read_checkpoint(self) -> Checkpoint | None:
-        record = self._on_root(lambda: self._store.checkpoint)
-        if record is None:
-            return None
-
-        def read(row: int) -> Array:
-            addresses = self._on_root(
-                lambda: self._store.addresses(self._store.checkpoints, row, 1, self._layout.fields)
-            )
-            return self._on_all(lambda: self._file.read(self._grid, addresses))
-
-        arrays = {name: read(row) for row, name in enumerate(record["arrays"], record["first_row"])}
-        return Checkpoint(record["step"], record["t"], arrays, record["numbers"])
 
     def write_error(self, t: float, errors: Mapping[str, Array]) -> None:
         """Store each field's numerical minus exact values, at the time of the last snapshot."""
@@ -224,19 +271,18 @@ class ResultFile:
         if self._closed:
             return
         self._closed = True
-
-        def release() -> None:
-            try:
-                self._file.close()
-            finally:
-                if self._comm.rank == 0:
-                    self._store.close(tidy=self._cause is None)
-
         try:
-            if self._cause is None:
+            if self._failed is None:
                 self._flush_records()
         finally:
-            _together(self._comm, release, self._failure)
+            _together(self._comm, self._release, self._failure)
+
+    def _release(self) -> None:
+        with ExitStack() as stack:
+            if hasattr(self, "_store"):
+                stack.callback(self._store.close, tidy=self._opened and self._failed is None)
+            if hasattr(self, "_file"):
+                self._file.close()
 
     def _write(
         self, slab: Slab, addresses: Sequence[int], fields: Sequence[Array], sync: bool = True
@@ -267,21 +313,29 @@ class ResultFile:
         return self._comm.bcast(self._on_all(lambda: None if self._comm.rank else action()))
 
     def _on_all(self, action: Callable[[], T]) -> T:
-        if self._cause is not None:  # the books may no longer match the file
-            raise self._failure(self._cause)
+        if self._failed is not None:  # the books may no longer match the file
+            raise self._failed
         return _together(self._comm, action, self._failure)
 
-    def _failure(self, cause: str) -> Exception:
-        self._cause = cause
+    def _failure(self, cause: BaseException) -> Exception:
+        what = f"Cannot write {self._path}: {_words(cause)}."
         if not self._opened:
-            return InputError(f"Cannot write {self._path}: {cause}. Choose another --out.")
-        return RunError(
-            f"Cannot write {self._path}: {cause}. What it held before is intact. "
-            "Mend the cause, then continue with --restart."
-        )
+            self._failed = InputError(f"{what} Mend the cause, or choose another --out.")
+        elif isinstance(cause, DisturbedError):
+            self._failed = RunError(f"{what} While a job runs, open its file only for reading.")
+        else:
+            self._failed = RunError(
+                f"{what} What it held before is intact. Mend the cause, then continue with "
+                "--restart."
+            )
+        return self._failed
 
 
-def _together(comm: Any, action: Callable[[], T], failure: Callable[[str], Exception]) -> T:
+def _words(error: BaseException) -> str:
+    return getattr(error, "strerror", None) or str(error)
+
+
+def _together(comm: Any, action: Callable[[], T], failure: Callable[[OSError], Exception]) -> T:
     """Run ``action``. If it raises on any rank, raise on all: an I/O error as ``failure``."""
     error = None
     try:
@@ -292,10 +346,7 @@ def _together(comm: Any, action: Callable[[], T], failure: Callable[[str], Excep
     comm.Allreduce(MPI.IN_PLACE, culprit, MPI.MIN)
     if culprit == comm.size:
         return result
-    report: Exception | str | None = error
-    if isinstance(error, OSError | MPI.Exception):
-        report = getattr(error, "strerror", None) or str(error)
-    report = comm.bcast(report, root=int(culprit))
-    if isinstance(report, str):
+    report = comm.bcast(error, root=int(culprit))
+    if isinstance(report, OSError):
         raise failure(report) from error
     raise error or report

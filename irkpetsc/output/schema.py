@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import io
 import json
+import os
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ import numpy as np
 from irkpetsc import __version__
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
+from irkpetsc.output.container import read_into
 from irkpetsc.output.growing import chunk_shape
 from irkpetsc.output.layout import AXES, Layout
 from irkpetsc.schemes.tableau import Tableau
@@ -27,6 +30,8 @@ _OWN_ATTRIBUTES = {
     *("format", "format_version", "irkpetsc_version", "complete", "summary", "json_attributes"),
     *("columns", "tableau_name", "tableau_A", "tableau_b", "tableau_c"),
 }
+_UNSEALED = {"step", "t", "first_row", "arrays", "numbers"}  # a record that has no checksums
+_PLAIN_TYPES = (h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.STRING)
 
 
 def empty_file(layout: Layout, settings: Mapping[str, Any], tableau: Tableau) -> bytes:
@@ -129,18 +134,30 @@ def _table(
             dimension.attach_scale(scale)
 
 
+class _WholeReads(io.FileIO):
+    """h5py takes a short read for a full one."""
+
+    def readinto(self, buffer: Any) -> int:
+        address = self.tell()
+        wanted = memoryview(buffer)[: max(os.fstat(self.fileno()).st_size - address, 0)]
+        read_into(self.fileno(), address, wanted)
+        return self.seek(len(wanted), os.SEEK_CUR) - address
+
+
 @contextmanager
 def open_result(path: Path) -> Iterator[h5py.File]:
     """Open a result file for reading, if it is one and this release knows its format."""
     with ExitStack() as stack:
         try:
             # Given a stream, HDF5 takes no lock and shares no cache with other open handles.
-            stream = stack.enter_context(open(path, "rb", buffering=0))
+            stream = stack.enter_context(_WholeReads(path))
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         try:
             file = stack.enter_context(h5py.File(stream, "r"))
         except OSError as error:
+            if error.errno:
+                raise InputError(f"Cannot read {path}: {error.strerror}.") from None
             raise InputError(f"{path} is not an HDF5 file, or is damaged: {error}.") from None
         if str(file.attrs.get("format")) != FORMAT or "format_version" not in file.attrs:
             raise InputError(f"{path} is an HDF5 file, but not one that `irkpetsc run` wrote.")
@@ -164,13 +181,26 @@ def columns(group: h5py.Group) -> list[str]:
     return json.loads(group.attrs["columns"])
 
 
+def axes(file: h5py.File) -> str:
+    """The run's axes. A dataset of a user's own may have the name of another."""
+    return AXES[: file["checkpoint"][columns(file["checkpoint"])[0]].ndim - 1]
+
+
+def has_series(file: h5py.File, name: str) -> bool:
+    """Whether the run recorded ``probes`` or ``integrals``, and the name is not a user's own."""
+    group = file.get(name)
+    return isinstance(group, h5py.Group) and "columns" in group.attrs and "step" in group
+
+
 def read_settings(file: h5py.File) -> dict[str, Any]:
-    encoded = json.loads(file.attrs["json_attributes"])
-    return {
-        name: json.loads(value) if name in encoded else np.asarray(value).tolist()
-        for name, value in file.attrs.items()
-        if name not in _OWN_ATTRIBUTES
-    }
+    """With them come any plain numbers and strings that a user has added."""
+    encoded, settings = json.loads(file.attrs["json_attributes"]), {}
+    for name in set(file.attrs) - _OWN_ATTRIBUTES:
+        stored = file.attrs.get_id(name)
+        if stored.shape == () and stored.get_type().get_class() in _PLAIN_TYPES:
+            with suppress(TypeError, ValueError):  # a user's, of a kind that NumPy lacks
+                settings[name] = np.asarray(file.attrs[name]).tolist()
+    return settings | {name: json.loads(settings[name]) for name in encoded}
 
 
 def read_tableau(file: h5py.File) -> Tableau:
@@ -182,8 +212,21 @@ def read_summary(file: h5py.File) -> dict[str, Any] | None:
     return json.loads(file.attrs["summary"]) if file.attrs["complete"] else None
 
 
-def read_checkpoint_record(file: h5py.File) -> dict[str, Any] | None:
-    """The ``step``, ``t``, ``first_row``, ``arrays`` and ``numbers`` of the last checkpoint."""
+def read_checkpoint_record(file: h5py.File, slot: int | None = None) -> dict[str, Any] | None:
+    """What a slot says of its checkpoint, or None if it is blank or garbled.
+
+    By default the slot is that of the last checkpoint.
+    """
     attributes = file["checkpoint"].attrs
-    slot = attributes["current"]
-    return json.loads(attributes[f"record_{slot}"]) if slot >= 0 else None
+    try:
+        record = json.loads(attributes[f"record_{attributes['current'] if slot is None else slot}"])
+    except (KeyError, ValueError):
+        return None
+    is_whole = isinstance(record, dict) and (set(record) == _UNSEALED or record == sealed(record))
+    return record if is_whole else None
+
+
+def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A checkpoint's record, with the checksum of its other entries."""
+    rest = {key: value for key, value in record.items() if key != "record_crc32"}
+    return rest | {"record_crc32": zlib.crc32(json.dumps(rest).encode())}

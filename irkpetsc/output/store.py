@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from irkpetsc.output import schema, xdmf
 from irkpetsc.output.container import Container, RewrittenError
 from irkpetsc.output.growing import GrowingDataset
 from irkpetsc.output.guards import WriterLock, replace_file
-from irkpetsc.output.layout import AXES, Layout
+from irkpetsc.output.layout import Forecast, Layout
 
 # The XDMF file is written whole. When snapshots come so fast that this would take more than this
 # share of the run, it lags behind them until the file is closed.
@@ -68,34 +69,45 @@ class SeriesTable:
 
 
 class Store:
-    """A result file, locked and rewound to its last checkpoint, or to nothing if it has none.
+    """A result file, locked. It is left as it is until `rewind`.
 
     Given ``image``, the bytes of an empty file, that is put in place first.
+
+    Attributes
+    ----------
+    records
+        Those of the last checkpoint and the one before, by slot. A garbled one is None.
     """
 
     def __init__(
-        self, path: Path, layout: Layout, image: bytes | None = None, overwrite: bool = False
+        self,
+        path: Path,
+        layout: Layout,
+        image: bytes | None = None,
+        overwrite: bool = False,
+        forecast: Forecast | None = None,
     ) -> None:
-        self._layout = layout
+        self._layout, self.forecast = layout, forecast
         self.path = path.resolve()
         self._xdmf = xdmf.companion(self.path) if layout.coordinates and self.path.name else None
         self._xdmf_due = 0.0
         self._check_path(path)
         with ExitStack() as stack:
+
+            def take(name: Path) -> None:
+                self._container = stack.enter_context(closing(Container(name, self._room)))
+                self._container.publish()  # which does nothing without a forecast
+
             stack.callback(WriterLock(self.path).release)
-            if image is not None:
-                for existing in (path, self._xdmf):
-                    if existing and existing.exists() and not overwrite:
-                        raise InputError(
-                            f"{existing} exists. Use --overwrite to replace it, --restart to "
-                            "continue its run, or another --out."
-                        )
-                replace_file(self.path, image, durable=True)
             try:
+                if image is not None:
+                    self._check_absent(path, overwrite)
+                    # No other program sees the new file before it has its lock and its room.
+                    replace_file(self.path, image, durable=True, prepare=take)
                 with schema.open_result(path) as file:
                     self._check_contents(file, path)
-                    self._container = Container(self.path)
-                    stack.callback(self._container.close)
+                    if image is None:
+                        take(self.path)
                     self._load(file)
             except RewrittenError:
                 raise InputError(
@@ -103,6 +115,17 @@ class Store:
                     "but not continued. Restart from the original file."
                 ) from None
             self._resources = stack.pop_all()
+
+    def _room(self, used: int) -> int:
+        return self.forecast.room(self._layout, used) if self.forecast else 0
+
+    def _check_absent(self, path: Path, overwrite: bool) -> None:
+        for existing in (path, self._xdmf):
+            if existing and existing.exists() and not overwrite:
+                raise InputError(
+                    f"{existing} exists. Use --overwrite to replace it, --restart to continue its "
+                    "run, or another --out."
+                )
 
     def _check_path(self, path: Path) -> None:
         if self.path == self._xdmf:
@@ -126,12 +149,12 @@ class Store:
         layout = self._layout
 
         def sizes(prefix: str) -> list[int]:
-            return [len(file[prefix + axis]) for axis in AXES if prefix + axis in file]
+            return [len(file[prefix + axis]) for axis in schema.axes(file)]
 
         def names(group: str) -> list[str]:
-            return sorted(schema.columns(file[group])) if group in file else []
+            return sorted(schema.columns(file[group])) if schema.has_series(file, group) else []
 
-        probes = list(file["probes/probe"].asstr()) if "probes" in file else []
+        probes = list(file["probes/probe"].asstr()) if names("probes") else []
         for what, stored, wanted in (
             ("grid size", sizes("checkpoint/grid_"), [len(x) for x in layout.coordinates]),
             ("snapshot size", sizes(""), [len(x) for x in layout.kept_coordinates]),
@@ -154,29 +177,48 @@ class Store:
         self.series = {
             name: SeriesTable(container, file[name])
             for name in ("probes", "integrals")
-            if name in file
+            if schema.has_series(file, name)
         }
         self._root, self._checkpoint_group = (
             h5py.h5o.get_info(file[name].id).addr for name in ("/", "checkpoint")
         )
         self.settings = schema.read_settings(file)
-        self.checkpoint = schema.read_checkpoint_record(file)
-        self._slot = int(file["checkpoint"].attrs["current"])
+        self._steps = {
+            name: file[name]["step"][: table.rows]
+            for name, table in {"/": self.snapshots, **self.series}.items()
+        }
+        self._times = file["t"][:].tolist()
+        self._current = int(file["checkpoint"].attrs["current"])
+        records = {slot: schema.read_checkpoint_record(file, slot) for slot in (0, 1)}
+        reached = {slot: record["step"] if record else math.inf for slot, record in records.items()}
+        last = self._current if self._current in records else max(reached, key=reached.__getitem__)
+        self.records = {} if self._current == -1 else {last: records[last]}
+        if self.records and reached[1 - last] < reached[last]:
+            self.records[1 - last] = records[1 - last]
 
+    def rewind(self, slot: int | None) -> None:
+        """Drop all that follows the checkpoint in ``slot``, or everything."""
+        self.checkpoint = None if slot is None else self.records[slot]
         reached = self.checkpoint["step"] if self.checkpoint else -1
 
-        def steps(group: str, table: SeriesTable) -> list[int]:
-            stored = file[group]["step"][: table.rows]
+        def steps(group: str) -> list[int]:
+            stored = self._steps[group]
             # After a power cut, the rows that follow the checkpoint may read as zeros.
             valid = (stored <= reached) & (np.diff(stored, prepend=-1) > 0)
             return stored[np.logical_and.accumulate(valid)].tolist()
 
-        self.snapshot_steps = steps("/", self.snapshots)
-        self._times = file["t"][: len(self.snapshot_steps)].tolist()
-        series_steps = {name: steps(name, table) for name, table in self.series.items()}
+        self.snapshot_steps = steps("/")
+        series_steps = {name: steps(name) for name in self.series}
         self.recorded_step = max((kept[-1] for kept in series_steps.values() if kept), default=-1)
 
+        self._container.publish()
         self._set(self._root, "complete", np.int64(0))
+        self._slot = 1 if slot is None else slot
+        if slot is not None and slot != self._current:
+            self._switch(self._checkpoint_group, "current", slot)
+        # A later checkpoint, damaged or never confirmed, must not be fallen back on.
+        if list(self.records) != [self._slot, 1 - self._slot]:
+            self._forget(1 - self._slot)
         self.error.truncate(0)
         for name, table in self.series.items():
             table.truncate(len(series_steps[name]))
@@ -209,6 +251,7 @@ class Store:
 
     def free_checkpoint_row(self, count: int) -> int:
         """The first of ``count`` rows that the last checkpoint does not use."""
+        self._forget(1 - self._slot, unless_checked=True)
         if self.checkpoint is None or count <= self.checkpoint["first_row"]:
             return 0
         return self.checkpoint["first_row"] + len(self.checkpoint["arrays"])
@@ -217,10 +260,19 @@ class Store:
         count = len(record["arrays"])
         steps, times = [record["step"]] * count, [record["t"]] * count
         self.checkpoints.commit(record["first_row"], steps, times, self._layout.fields)
-        slot = (self._slot + 1) % 2
-        self._set_json(self._checkpoint_group, f"record_{slot}", record)
+        slot = 1 - self._slot
+        self._set_json(self._checkpoint_group, f"record_{slot}", schema.sealed(record))
         self._switch(self._checkpoint_group, "current", slot)
-        self.checkpoint, self._slot = record, slot
+        self.checkpoint = self.records[slot] = record
+        self._slot = slot
+
+    def _forget(self, slot: int, *, unless_checked: bool = False) -> None:
+        """Blank a record. One without checksums could not tell that its rows had been reused."""
+        record = self.records.get(slot)
+        if not (unless_checked and (record is None or "crc32" in record)):
+            self._set_json(self._checkpoint_group, f"record_{slot}", None)
+            self._container.sync()
+            self.records.pop(slot, None)
 
     def update_settings(self, settings: Mapping[str, Any]) -> None:
         for name, value in settings.items():

@@ -14,9 +14,10 @@ import numpy as np
 
 from irkpetsc.errors import InputError
 from irkpetsc.output import schema
-from irkpetsc.output.results import Layout, ResultFile, stored_settings
+from irkpetsc.output.layout import Forecast, Layout
+from irkpetsc.output.results import ResultFile, stored_settings
 from irkpetsc.schemes import Tableau
-from irkpetsc.simulation.petsc_options import numerical_options
+from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
 from irkpetsc.simulation.preparation import Preparation, Steps
 from irkpetsc.simulation.result import Design
 from irkpetsc.simulation.settings import flag, is_auto, per_axis
@@ -157,13 +158,17 @@ class Destination:
     def open(self, tableau: Tableau, steps: Steps) -> ResultFile:
         schedule = {"dt": float(steps.dt), "steps": steps.count, "t_end": float(steps.end)}
         settings = self._identity | {"scheme": tableau.name} | schedule
+        count, every = math.inf if is_adaptive() else steps.count, self._ready.settings.every
+        forecast = Forecast(2 + (count / every if every else 0), count)
         where = self.path, self._comm, self._layout
         if self.is_restart:
-            file = ResultFile.resume(*where, schedule)
+            file = ResultFile.reopen(*where).go_on(schedule, forecast)
         else:
             is_orphaned = self._comm.bcast(self._comm.rank == 0 and has_orphan(self.path))
             overwrite = self._ready.settings.overwrite or is_orphaned
-            file = ResultFile.create(*where, settings, tableau, overwrite=overwrite)
+            file = ResultFile.create(
+                *where, settings, tableau, overwrite=overwrite, forecast=forecast
+            )
         self._ready.cleanup.callback(file.close)
         return file
 

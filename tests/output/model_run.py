@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from irkpetsc.output.layout import Layout
+from irkpetsc.output.layout import Forecast, Layout
 from irkpetsc.schemes.tableau import Tableau
 
 TABLEAU = Tableau([[0.25, 0.0], [0.5, 0.25]], [0.5, 0.5], name="midpoints")
@@ -24,6 +24,7 @@ class Model:
     saved: tuple = FIELDS
     every: int = 2
     checkpoint_every: int = 3
+    has_room: bool = False
 
     @property
     def kept(self):
@@ -60,9 +61,12 @@ class Model:
 
         layout = self.layout(comm.rank, comm.size)
         settings = {"problem": "model", "scheme": TABLEAU.name, "n": self.sizes, "steps": steps}
+        forecast = Forecast(steps / self.every + 1, steps) if self.has_room else None
         if resume:
-            return ResultFile.resume(path, comm, layout, settings)
-        return ResultFile.create(path, comm, layout, settings, TABLEAU, **options)
+            return ResultFile.reopen(path, comm, layout).go_on(settings, forecast)
+        return ResultFile.create(
+            path, comm, layout, settings, TABLEAU, forecast=forecast, **options
+        )
 
     def run(self, path, comm, steps, stop=None, report=lambda kind, step: None, **options):
         """Run to ``steps``, or leave off after step ``stop``. Returns the first step taken."""

@@ -125,7 +125,7 @@ def test_a_job_killed_at_random_keeps_all_that_it_reported(path, comm, ranks):
     BUSY.check_finished(path, steps)
 
 
-@pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="space is claimed otherwise")
+@pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="space is not claimed")
 def test_a_full_disk_at_any_allocation_loses_nothing(path, comm, monkeypatch):
     model, allocate = Model((96, 96), saved=("u",)), os.posix_fallocate
     for room in itertools.count(0, 3):

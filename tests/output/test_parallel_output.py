@@ -5,8 +5,10 @@ import os
 import resource
 import sys
 import tracemalloc
+import zlib
 from pathlib import Path
 
+import h5py
 import launch
 import pytest
 from model_run import Model
@@ -18,6 +20,8 @@ MODELS = {
     "line": Model((11,)),
     "fewer points than ranks": Model((2,)),
     "plane": Model((13, 7)),
+    "several pieces": Model((131, 67, 3), (slice(None), slice(1, 67), slice(None))),
+    "one long line": Model((30_011,)),
     "corner": Model((13, 7), (slice(0, 2), slice(5, 7))),
     "strided box": Model((9, 7, 5), (slice(1, 8, 3), slice(0, 7, 2), slice(2, 5, 2)), ("u",)),
 }
@@ -79,6 +83,16 @@ def test_a_file_passes_from_four_ranks_to_three_to_one(directory, comm, name):
     assert model.check(path) == [0, 2, 4, 6]
     assert model.run(path, comm, steps=10, resume=True) == 6
     model.check_finished(path, 10)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_checksums_of_four_ranks_and_of_three_are_zlibs(directory, name):
+    model = MODELS[name]
+    with h5py.File(directory / f"{name}.h5") as file:
+        for slot in (0, 1):
+            record = json.loads(file["checkpoint"].attrs[f"record_{slot}"])
+            arrays = model.memory(record["step"], model.layout().owned).values()
+            assert record["crc32"] == [zlib.crc32(array.tobytes()) for array in arrays]
 
 
 def test_no_rank_holds_a_whole_field(found):

@@ -144,7 +144,7 @@ def test_a_field_of_the_wrong_shape_is_never_stored(path, comm):
 
 @pytest.mark.filterwarnings("ignore:ParaView will not find")
 @pytest.mark.parametrize("name", ["12:30.h5", "d" * 200 + "/" + "é" * 40 + ".h5", "a b"])
-def test_names_that_upset_mpi_io_are_written(tmp_path, comm, name):
+def test_long_and_odd_names_are_written(tmp_path, comm, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     Model().run(tmp_path / name, comm, steps=2)
     Model().check_finished(tmp_path / name, 2)
