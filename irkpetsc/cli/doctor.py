@@ -23,12 +23,15 @@ _REMEDIES = {
     "petsc4py": "Load your cluster's petsc4py module, or set PETSC_DIR and PETSC_ARCH to a PETSc "
     "built with mpi4py's MPI and pip install the petsc4py of that version. In a checkout, "
     "run/env sets one up.",
+    "numba": "Unset NUMBA_DISABLE_JIT if it is set, or try another release: pip install --upgrade "
+    "numba",
 }
 
 _DETAILS = {
     "mpi4py": "{mpi} {mpi_version}, {ranks} rank(s)",
     "petsc4py": "PETSc {petsc_version}, {scalar} scalars, {index} indices",
     "h5py": "HDF5 {hdf5_version}, parallel: {parallel}",
+    "numba": "ran a kernel",
     "threadpoolctl": "{blas_threads} BLAS thread(s) a rank",
 }
 
@@ -110,6 +113,7 @@ def _notes(libraries: dict[str, Facts], mpiexec: Facts) -> Iterator[str]:
             "a parallel HDF5, then: CC=mpicc HDF5_MPI=ON pip install --force-reinstall --no-deps "
             "--no-binary h5py h5py"
         )
+    yield from libraries["numba"].get("warnings", ())
     threads = libraries["threadpoolctl"].get("blas_threads", 1)
     if threads > 1:
         yield (

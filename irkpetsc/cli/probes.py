@@ -10,6 +10,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
@@ -17,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from irkpetsc import runtime
-from irkpetsc.errors import InputError
+from irkpetsc.errors import InputError, IrkpetscWarning
 
 #: What was found. "error" says why a library cannot be loaded, and "refused" why it will not do.
 Facts = dict[str, Any]
@@ -71,6 +72,19 @@ def _h5py() -> Facts:
     }
 
 
+def _numba() -> Facts:
+    facts = _version("numba")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            import_module("irkpetsc.kernels.trial").try_a_kernel()
+        except Exception as error:
+            cause = " ".join(str(error).split())[:300].rstrip(".")
+            return {"error": f"{facts['version']} cannot run a kernel: {cause}"}
+    said = [str(warning.message) for warning in caught if warning.category is IrkpetscWarning]
+    return facts | {"warnings": said}
+
+
 def _threadpoolctl() -> Facts:
     pools = import_module("threadpoolctl").threadpool_info()
     threads = max((pool["num_threads"] for pool in pools), default=1)
@@ -82,10 +96,9 @@ _PROBES: dict[str, Callable[[], Facts]] = {
     "mpi4py": _mpi4py,
     "petsc4py": _petsc4py,
     "h5py": _h5py,
-    **{
-        name: partial(_version, name)
-        for name in ("numpy", "scipy", "numba", "mpmath", "matplotlib")
-    },
+    **{name: partial(_version, name) for name in ("numpy", "scipy")},
+    "numba": _numba,
+    **{name: partial(_version, name) for name in ("mpmath", "matplotlib")},
     "threadpoolctl": _threadpoolctl,
 }
 

@@ -43,3 +43,10 @@ def test_an_mpiexec_of_another_mpi_is_noticed(tmp_path):
     done = launch.cli("doctor", status=1, env=in_front("PATH", tmp_path))
     assert "would start independent copies" in " ".join(done.stdout.split())
     assert "float64 scalars" in done.stdout
+
+
+def test_a_numba_that_imports_but_cannot_run_a_kernel_is_a_problem():
+    done = launch.cli("doctor", "--json", status=1, env={"NUMBA_DISABLE_JIT": "1"})
+    (problem,) = json.loads(done.stdout)["problems"]
+    assert problem.startswith("numba: ")
+    assert "cannot run a kernel" in problem
