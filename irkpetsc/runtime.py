@@ -12,12 +12,13 @@ import sys
 import threading
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from irkpetsc.errors import InputError, RunError
+from irkpetsc.errors import InputError, IrkpetscWarning, RunError
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -85,6 +86,7 @@ def start(petsc_arguments: Sequence[str] = ()) -> None:
     with _loading("mpi4py"):
         MPI = load_mpi()
     check_launcher(MPI)
+    warn_if_threads_crowd()
     _check_options_files(petsc_arguments, MPI.COMM_WORLD)
     check_scalars(_start_petsc(petsc_arguments))
     _started = True
@@ -109,6 +111,25 @@ def limit_threads() -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1)
+
+
+def warn_if_threads_crowd() -> None:
+    """Schedulers set ``OMP_NUM_THREADS`` too: PBS to all the cores of a chunk, by default."""
+
+    def first(*names: str) -> int:
+        found = (re.match(r"\d+", os.environ.get(name, "")) for name in names)
+        return next((int(number[0]) for number in found if number), 1)
+
+    threads = first(*THREAD_VARIABLES[1:], THREAD_VARIABLES[0])
+    ranks = first("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
+    cores = os.cpu_count() or 1
+    if min(threads, ranks) > 1 and threads * ranks > cores and rank() == 0:
+        warnings.warn(
+            f"{ranks} ranks with {threads} BLAS threads each compete for a node's {cores} cores. "
+            "Set OMP_NUM_THREADS=1, or under PBS ask for ompthreads=1.",
+            IrkpetscWarning,
+            stacklevel=1,
+        )
 
 
 def load_mpi() -> Any:

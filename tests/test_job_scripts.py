@@ -1,10 +1,14 @@
 """run/slurm.sh and run/pbs.sh, against stand-ins for the schedulers' commands."""
 
+import json
 import os
+import re
 import subprocess
 from pathlib import Path
 
 import pytest
+
+from irkpetsc.simulation.stopping import REASONS
 
 RUN = Path(__file__).parents[1] / "run"
 STOPPED = '{"steps": 7, "finished": false}'
@@ -13,7 +17,12 @@ MOCKS = {
     "qstat": 'echo "resources_used.walltime = 00:00:01"; echo "Resource_List.walltime = $LEFT"',
     "srun": 'exec "$@"',
     "mpiexec": 'exec "$@"',
-    "irkpetsc": '[ -z "$CANCEL" ] || kill -TERM "$(cat pid)"; echo "$REPORT"; exit "$STATUS"',
+    "irkpetsc": """
+        trap 'echo "heard USR1" >>calls; sleep 0.2; echo "$REPORT"; exit "$STATUS"' USR1
+        [ -z "$CANCEL" ] || kill -"$CANCEL" "$(cat pid)"
+        [ "$CANCEL" != USR1 ] || for _ in $(seq 200); do sleep 0.05; done
+        echo "$REPORT"; exit "$STATUS"
+    """,
     "scontrol": "",
     "qsub": 'echo "JOBS_DONE $JOBS_DONE" >>calls',
 }
@@ -101,9 +110,24 @@ def test_a_failed_run_keeps_its_status_and_is_not_continued(job, scheduler, stat
 
 
 @both
-def test_a_cancelled_job_waits_for_the_save_and_is_not_continued(job, scheduler):
-    done, calls = job(scheduler, REPORT=STOPPED, STATUS="1", CANCEL="yes")
+@pytest.mark.parametrize("signal", ["TERM", "USR1"])
+def test_a_cancelled_job_waits_for_the_save_and_is_not_continued(job, scheduler, signal):
+    done, calls = job(scheduler, REPORT=STOPPED, STATUS="1", CANCEL=signal)
     assert (done.returncode, done.stdout.strip(), continued(calls)) == (1, STOPPED, False)
+    assert ("heard" in calls) == (signal == "USR1")
+
+
+@both
+def test_only_wall_time_among_the_reasons_to_stop_continues_a_chain(job, scheduler):
+    for reason in REASONS:
+        report = json.dumps({"finished": False, "note": f"The run stopped because {reason}."})
+        _, calls = job(scheduler, REPORT=report, STATUS="1")
+        assert continued(calls) == ("wall time" in reason)
+
+
+def test_pbs_asks_for_one_thread_a_rank():
+    (request,) = re.findall(r"^#PBS -l select=.*", (RUN / "pbs.sh").read_text(), re.MULTILINE)
+    assert "ompthreads=1" in request.split(":")
 
 
 @both

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import sys
 from types import SimpleNamespace
@@ -193,3 +194,10 @@ def test_a_traceback_is_shown_only_on_request(monkeypatch):
     assert runtime.describe(error).startswith(f"KeyError: 'key' ({__file__}, line {line})\nSet ")
     monkeypatch.setenv("IRKPETSC_TRACEBACK", "1")
     assert "Traceback (most recent call last)" in runtime.describe(error)
+
+
+def test_ranks_that_each_have_a_thread_for_every_core_draw_one_warning():
+    unset = dict.fromkeys(runtime.THREAD_VARIABLES, "")
+    crowded = unset | {"OMP_NUM_THREADS": str(max(os.cpu_count(), 2))}
+    assert script(2, "runtime.start()", env=crowded).stderr.count("ompthreads=1") == 1
+    assert "ompthreads" not in script(1, "runtime.start()", env=crowded).stderr

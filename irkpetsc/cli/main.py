@@ -25,7 +25,8 @@ COMMANDS = {
     "map": "Draw a scheme's phase and group speeds.",
     "plot": "Draw the results of a run.",
     "reproduce": "Rerun the tables and figures of Giri and Sen's paper.",
-    "doctor": "Check PETSc, MPI and HDF5, and say how to mend what is wrong.",
+    "template": "List the job scripts and PETSc option files, or print one.",
+    "doctor": "Check PETSc, MPI, HDF5 and Numba, and say how to mend what is wrong.",
 }
 
 _OVERVIEW = "\n".join(
