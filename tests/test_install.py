@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import site
 import subprocess
 import sys
 import tarfile
+import tomllib
 import venv
 import zipfile
 from pathlib import Path
@@ -43,6 +45,9 @@ def wheel(tmp_path_factory):
 def test_the_wheel_and_the_sdist_hold_the_problems_and_the_data(wheel, tmp_path):
     wanted = {f"irkpetsc/problems/{path.name}" for path in ROOT.glob("problems/*.py")}
     wanted |= {str(path.relative_to(ROOT)) for path in ROOT.glob("irkpetsc/**/*.json")}
+    for path in [*ROOT.glob("run/*.sh"), *ROOT.glob("run/options/*")]:
+        wanted.add(str("irkpetsc/templates" / path.relative_to(ROOT / "run")))
+    assert "irkpetsc/templates/options/loose.opts" in wanted
     assert {"irkpetsc/problems/convection2d.py", "irkpetsc/schemes/giri_sen.json"} < wanted
     with tarfile.open(build(ROOT, "sdist", tmp_path / "sdist")) as sdist:
         sdist.extractall(
@@ -83,6 +88,42 @@ def test_an_installed_wheel_runs_the_main_job_on_two_ranks_from_a_cold_cache(whe
     assert report["error_rms"] == pytest.approx(1.25e-4, rel=1e-3)
     assert (tmp_path / "run.xdmf").exists()
     assert list(packages.glob("irkpetsc/kernels/__pycache__/*.kernel"))
+    for name in "slurm.sh", "options/loose.opts":
+        printed = call(command[0], "template", Path(name).name, **clean).stdout
+        assert printed == (ROOT / "run" / name).read_text()
+
+
+WITHOUT = """
+import sys
+from importlib.metadata import packages_distributions
+
+left_out = sys.argv[1].split()
+modules = [m for m, homes in packages_distributions().items() if homes[0].lower() in left_out]
+sys.modules |= dict.fromkeys([*left_out, *modules])
+from irkpetsc.cli import main
+
+for line in sys.argv[2:]:
+    assert main(line.split()) == 0, line
+assert main(["run", "burgers"]) == 1
+"""
+
+
+def test_the_install_without_petsc_has_all_that_its_commands_need(tmp_path):
+    page = (ROOT / "docs" / "install.md").read_text().partition("## Without PETSc")[2]
+    listed = re.search(r"^pip install (\w.*)", page, re.MULTILINE)[1].split()
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    left_out = {re.match(r"[\w-]+", line)[0].lower() for line in declared} - set(listed)
+    assert {"petsc4py", "mpi4py", "numba"} <= left_out
+    launch.cli("run", "wave-packet", "--steps", 1, "--out", "run.h5", cwd=tmp_path)
+    lines = [
+        "design --alpha 4 --out mine.json",
+        "schemes mine.json",
+        "map phase --scheme mine.json gauss3 --out map.svg --out map.h5",
+        "plot run.h5",
+        "plot run.h5 --animate",
+    ]
+    done = launch.python(1, "-c", WITHOUT, " ".join(left_out), *lines, cwd=tmp_path)
+    assert "Cannot start mpi4py" in done.stderr
 
 
 def debian_build(pattern):
