@@ -16,6 +16,7 @@ from irkpetsc.cli.progress import Progress
 from irkpetsc.equations import Filter
 from irkpetsc.errors import InputError, RunError
 from irkpetsc.simulation import Result, solve
+from irkpetsc.simulation.settings import CHANGEABLE
 
 
 def _seconds(text: str) -> float:
@@ -72,6 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint-every", type=int, metavar="K", help="save the whole state every K steps")
     add("--wall-time", type=_seconds, metavar="[HH:]MM:SS", help="save and stop at this time")
     add("--restart", action="store_true", help="continue the run in --out, if there is one")
+    add("--allow-change", type=_names, action="extend", metavar="WHAT[,WHAT]",
+        help=f"let a restart change these: {', '.join(CHANGEABLE)}")  # fmt: skip
     add("--overwrite", action="store_true", help="replace an existing --out")
 
 

@@ -16,7 +16,7 @@ _EXAMPLES = os.path.join(_PACKAGE, "problems", "")
 _LIBRARIES = (os.path.join(_PACKAGE, ""), os.path.join(sysconfig.get_path("stdlib"), ""), "<")
 
 
-def _is_users(file: str) -> bool:
+def is_users(file: str) -> bool:
     if file.startswith(_EXAMPLES):
         return True
     is_installed = "site-packages" in file or "dist-packages" in file
@@ -26,14 +26,14 @@ def _is_users(file: str) -> bool:
 def caller() -> str:
     """The user's line that is running now."""
     for frame, line in traceback.walk_stack(inspect.currentframe()):
-        if _is_users(frame.f_code.co_filename):
+        if is_users(frame.f_code.co_filename):
             return f"{frame.f_code.co_filename}, line {line}"
     return "the problem"
 
 
 def definition(function: Callable[..., Any], otherwise: str) -> str:
     code = getattr(function, "__code__", None)
-    if code is None or not _is_users(code.co_filename):
+    if code is None or not is_users(code.co_filename):
         return otherwise
     return f"{code.co_filename}, line {code.co_firstlineno}"
 
@@ -48,7 +48,7 @@ def mistake(error: BaseException, otherwise: str) -> Mistake:
         return error
     place, cause = otherwise, str(error)
     for frame, line in traceback.walk_tb(error.__traceback__):
-        if _is_users(frame.f_code.co_filename):
+        if is_users(frame.f_code.co_filename):
             place = f"{frame.f_code.co_filename}, line {line}"
     if isinstance(error, SyntaxError) and error.filename and error.lineno:
         place, cause = f"{error.filename}, line {error.lineno}", error.msg

@@ -49,7 +49,7 @@ class Problem:
         Functions of the fields, by name, that snapshots and probes record beside them.
     t_end, cfl, dt, scheme, space, filter
         Defaults that a run's settings replace.
-    name, parameters, text
+    name, parameters, text, files
         What result files record about where the problem came from; `load_problem` fills them in.
     """
 
@@ -71,6 +71,7 @@ class Problem:
     name: str = "problem"
     parameters: Mapping[str, Any] = field(default_factory=dict)
     text: str = field(default="", repr=False)
+    files: Mapping[str, str] = field(default_factory=dict, repr=False, compare=False)
     origin: str = field(default_factory=caller, repr=False, compare=False)
 
     def __post_init__(self) -> None:

@@ -26,7 +26,7 @@ WORD = struct.Struct("<Q")
 NOWHERE = 2**64 - 1  # HDF5's undefined address
 
 _SUPERBLOCK = b"\x89HDF\r\n\x1a\n\x00"  # the signature, then version 0
-_END_OF_FILE = 40  # where the superblock says how long the file is
+END_OF_FILE = 40  # where the superblock says how long the file is
 _ATTRIBUTE, _CONTINUATION = 0x0C, 0x10  # types of header message
 
 # The last bytes of a file that is being written: where its contents end, the length that the
@@ -95,7 +95,7 @@ class Container:
                 raise RewrittenError
             status = os.fstat(self._descriptor)
             self._length, self._counts_names = status.st_size, status.st_nlink > 0
-            self._declared = self.read_word(_END_OF_FILE)
+            self._declared = self.read_word(END_OF_FILE)
             used, *vouched = _TRAILER.unpack(self.read(self._length - _TRAILER.size, _TRAILER.size))
         except BaseException:
             os.close(self._descriptor)
@@ -180,7 +180,7 @@ class Container:
 
     def _declare(self, length: int) -> None:
         if length != self._declared:
-            self.write(_END_OF_FILE, WORD.pack(length))
+            self.write(END_OF_FILE, WORD.pack(length))
             self._declared = length
             self.sync()
 
@@ -189,7 +189,7 @@ class Container:
         status = os.fstat(self._descriptor)
         if self._counts_names and not status.st_nlink:
             raise DisturbedError("it was deleted or replaced")
-        if status.st_size < self._length or self.read_word(_END_OF_FILE) != self._declared:
+        if status.st_size < self._length or self.read_word(END_OF_FILE) != self._declared:
             raise DisturbedError("another program changed it")
 
     def messages(self, header: int, kind: int) -> list[int]:

@@ -118,17 +118,25 @@ class ResultFile:
         """Take up a file again. The caller can see where it has `reached`, and then `go_on`."""
         return cls(path, comm, layout, lambda: Store(Path(path), layout))
 
-    def go_on(self, settings: Mapping[str, Any], forecast: Forecast | None = None) -> ResultFile:
+    def go_on(
+        self,
+        settings: Mapping[str, Any],
+        forecast: Forecast | None = None,
+        tableau: Tableau | None = None,
+    ) -> ResultFile:
         """Drop what follows the last sound checkpoint: everything, if there is none.
 
         Settings that are stored as numbers, such as the count of steps, take their values from
-        ``settings``. The others keep those that they had.
+        ``settings``. Given a ``tableau``, the others do too, and the probes become the layout's.
         """
 
         def rewind() -> tuple[list[int], int]:
             self._store.forecast = forecast
             self._store.rewind(self._slot)
-            self._store.update_settings(settings)
+            if tableau is None:
+                self._store.update_settings(settings)
+            else:
+                self._store.revise(settings, tableau)
             return [*self._store.snapshot_steps], self._store.recorded_step
 
         try:

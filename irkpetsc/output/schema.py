@@ -39,19 +39,20 @@ def empty_file(layout: Layout, settings: Mapping[str, Any], tableau: Tableau) ->
     image = io.BytesIO()
     with h5py.File(image, "w", libver="earliest") as file:
         _describe_run(file, settings, tableau)
+        file.attrs.update(
+            format=FORMAT,
+            format_version=np.int64(FORMAT_VERSION),
+            irkpetsc_version=__version__,
+            complete=np.int64(0),
+            summary=_blank_text(),
+        )
         space = _axes(file, layout.kept_coordinates)
         _table(file, "t", layout.saved, space)
         _table(file.create_group("error"), "time", layout.fields, space, few_rows=True)
         if layout.integrals:
             _table(file.create_group("integrals"), "time", layout.integrals, [])
         if layout.probes:
-            probes = file.create_group("probes")
-            names = _scale(probes, "probe", np.array([*layout.probes], dtype=h5py.string_dtype()))
-            labels = [f"probe_{axis}" for axis in AXES[: len(space)]]
-            for index, label in enumerate(labels):
-                probes[label] = [float(point[index]) for point in layout.probes.values()]
-                probes[label].dims[0].attach_scale(names)
-            _table(probes, "time", layout.observed, [names], labels)
+            _probe_table(file, layout)
         checkpoint = file.create_group("checkpoint")
         grid = _axes(checkpoint, layout.coordinates, "grid_")
         _table(checkpoint, "time", layout.fields, grid, few_rows=True)
@@ -65,19 +66,71 @@ def _blank_text() -> Array:
     return np.array(b"null", dtype=f"S{TEXT_BYTES}")
 
 
-def _describe_run(file: h5py.File, settings: Mapping[str, Any], tableau: Tableau) -> None:
+def _probe_table(root: h5py.Group, layout: Layout) -> h5py.Group:
+    probes = root.create_group("probes")
+    names = _scale(probes, "probe", np.array([*layout.probes], dtype=h5py.string_dtype()))
+    labels = [f"probe_{axis}" for axis in AXES[: len(layout.coordinates)]]
+    for index, label in enumerate(labels):
+        probes[label] = [float(point[index]) for point in layout.probes.values()]
+        probes[label].dims[0].attach_scale(names)
+    _table(probes, "time", layout.observed, [names], labels)
+    return probes
+
+
+def probe_positions(file: h5py.File) -> dict[str, tuple[float, ...]]:
+    if not has_series(file, "probes"):
+        return {}
+    positions = [file[f"probes/probe_{axis}"][:].tolist() for axis in axes(file)]
+    names = file["probes/probe"].asstr()
+    return {name: tuple(point) for name, *point in zip(names, *positions, strict=True)}
+
+
+def revise(
+    old: h5py.File, root: h5py.Group, layout: Layout, settings: Mapping[str, Any], tableau: Tableau
+) -> None:
+    """Give ``root``, a copy of ``old``'s, these settings and the layout's probes.
+
+    Probes that stay keep their past, and new ones have NaN for it. If any has been moved or
+    removed, the earlier group is kept too.
+    """
+    _describe_run(root, settings, tableau, json.loads(old.attrs["json_attributes"]))
+    before = probe_positions(old)
+    if list(before.items()) == list(layout.probes.items()):
+        return
+    kept = {name for name, position in before.items() if layout.probes.get(name) == position}
+    steps = old["probes/step"][:] if before else []
+    if len(kept) < len(before) and len(steps):
+        name = f"probes_until_{steps[-1]}"
+        while name in root:
+            name += "_"
+        root[name] = root["probes"]
+    if before:
+        del root["probes"]
+    if not layout.probes:
+        return
+    probes = _probe_table(root, layout)
+    for name in ("time", "step", *layout.observed) if len(steps) else ():
+        past = old["probes"][name][:]
+        if past.ndim > 1:
+            stored = dict(zip(before, past.T, strict=True))
+            unknown = np.full(len(past), np.nan)
+            past = np.transpose([stored[p] if p in kept else unknown for p in layout.probes])
+        probes[name].resize(len(past), axis=0)
+        probes[name][:] = past
+
+
+def _describe_run(
+    root: h5py.Group, settings: Mapping[str, Any], tableau: Tableau, encoded: Sequence[str] = ()
+) -> None:
+    """``encoded`` are the settings that the group holds as JSON already."""
     if clashes := _OWN_ATTRIBUTES & settings.keys():
         raise ValueError(f"Settings cannot be named {sorted(clashes)}.")
     settings = json.loads(json.dumps(dict(settings)))
-    encoded = [name for name, value in settings.items() if not _is_plain(value)]
+    encoded = [name for name in encoded if name not in settings]
+    encoded += [name for name, value in settings.items() if not _is_plain(value)]
     for name, value in settings.items():
-        file.attrs[name] = json.dumps(value) if name in encoded else value
-    file.attrs.update(
-        format=FORMAT,
-        format_version=np.int64(FORMAT_VERSION),
-        irkpetsc_version=__version__,
-        complete=np.int64(0),
-        summary=_blank_text(),
+        root.attrs[name] = json.dumps(value) if name in encoded else value
+    root.attrs.update(
         json_attributes=json.dumps(encoded),
         tableau_name=tableau.name if _is_plain(tableau.name) else ascii(tableau.name),
         tableau_A=tableau.A.ravel(),  # netCDF has no two-dimensional attributes

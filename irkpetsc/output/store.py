@@ -18,10 +18,12 @@ from numpy.typing import ArrayLike
 
 from irkpetsc.errors import InputError, IrkpetscWarning, RunError
 from irkpetsc.output import schema, xdmf
+from irkpetsc.output.amending import replace_root
 from irkpetsc.output.container import Container, RewrittenError
 from irkpetsc.output.growing import GrowingDataset
 from irkpetsc.output.guards import WriterLock, replace_file
 from irkpetsc.output.layout import Forecast, Layout
+from irkpetsc.schemes.tableau import Tableau
 
 # The XDMF file is written whole. When snapshots come so fast that this would take more than this
 # share of the run, it lags behind them until the file is closed.
@@ -154,13 +156,13 @@ class Store:
         def names(group: str) -> list[str]:
             return sorted(schema.columns(file[group])) if schema.has_series(file, group) else []
 
-        probes = list(file["probes/probe"].asstr()) if names("probes") else []
+        if layout.probes and file.get("probes", getlink=True) and not names("probes"):
+            raise InputError(f"{path} has an object of your own called 'probes'. Rename it.")
         for what, stored, wanted in (
             ("grid size", sizes("checkpoint/grid_"), [len(x) for x in layout.coordinates]),
             ("snapshot size", sizes(""), [len(x) for x in layout.kept_coordinates]),
             ("fields", names("checkpoint"), sorted(layout.fields)),
             ("saved fields", names("/"), sorted(layout.saved)),
-            ("probes", probes, list(layout.probes)),
             ("integrals", names("integrals"), sorted(layout.integrals)),
         ):
             if stored != wanted:
@@ -281,6 +283,20 @@ class Store:
                 self._set(self._root, name, np.float64(value))
             elif kind is int and isinstance(value, int):
                 self._set(self._root, name, np.int64(value))
+
+    def revise(self, settings: Mapping[str, Any], tableau: Tableau) -> None:
+        """Store any settings, a scheme and the layout's probes, all at once. After `rewind`."""
+        slot = self._slot if self.checkpoint else None
+        self._forget(1 - self._slot)  # The run cannot go back to before the change.
+        with schema.open_result(self.path) as old:
+            replace_root(
+                self._container,
+                old,
+                lambda root: schema.revise(old, root, self._layout, settings, tableau),
+            )
+        with schema.open_result(self.path) as file:
+            self._load(file)
+        self.rewind(slot)
 
     def finish(self, summary: Mapping[str, Any]) -> None:
         self._write_xdmf()

@@ -22,6 +22,8 @@ def describe(
 ) -> bytes:
     """A time series of rectilinear grids with ``sizes`` points along x, y and z."""
     source = "".join(c if c.isprintable() else "?" for c in source)  # or it would not be XML
+    # The XDMF 2 reader trims spaces, and all that is not ASCII, from both ends of a reference.
+    source = source if "!" <= source[:1] <= "~" else f"./{source}"
     root = Element("Xdmf", Version="2.0")
     series = SubElement(
         SubElement(root, "Domain"),
@@ -68,7 +70,7 @@ def _field(
     slab = _floats(field, box, ItemType="HyperSlab")
     bounds = SubElement(slab, "DataItem", Dimensions=f"3 {rank}", NumberType="Int", Format="XML")
     bounds.text = _words(start + stride + count)
-    _floats(slab, stored, Format="HDF").text = dataset
+    _floats(slab, stored, Format="HDF").text = dataset if dataset[-1].isascii() else f"{dataset}/"
 
 
 def _floats(parent: Element, shape: Iterable[int], **attributes: str) -> Element:

@@ -72,6 +72,7 @@ class TimeLoop:
         self._ready, self._steps, self.is_adaptive = ready, steps, is_adaptive()
         #: The steps taken, and the time that the next one starts from.
         self.step, self.clock = 0, 0.0
+        self._origin = 0, 0.0  # the step and time since which the steps have had this size
         self._earlier_iterations = 0, 0
         self._ts = _create_ts(ready, back_end, tableau, steps)
 
@@ -117,7 +118,8 @@ class TimeLoop:
             if ts.getConvergedReason() < 0:
                 return
             self.step += 1
-            self.clock = ts.getTime() if self.is_adaptive else self.step * self._steps.dt
+            fixed = self._origin[1] + (self.step - self._origin[0]) * self._steps.dt
+            self.clock = ts.getTime() if self.is_adaptive else fixed
             ts.setTime(self.clock)
             discretisation.parts.mistakes.clear()
             if after_step() or self.is_finished:
@@ -144,7 +146,8 @@ class TimeLoop:
         numbers["dt"] = self._ts.getTimeStep() if self.is_adaptive else self._steps.dt
         return Checkpoint(self.step, self.clock, arrays, numbers)
 
-    def restore(self, checkpoint: Checkpoint) -> None:
+    def restore(self, checkpoint: Checkpoint, origin: tuple[int, float]) -> None:
+        self._origin = origin
         solution, numbers = self._ready.solution, checkpoint.numbers
         solution.array_w[:] = checkpoint.arrays["state"].ravel()
         self.step, self.clock = checkpoint.step, checkpoint.t

@@ -7,8 +7,8 @@ import math
 import numbers
 import os
 import sys
-import tokenize
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -17,6 +17,8 @@ from typing import Any
 from irkpetsc.equations import Problem
 from irkpetsc.equations.origins import definition, mistake
 from irkpetsc.errors import InputError, unknown_name
+from irkpetsc.simulation.importing import BUILT_IN_MODULE, PROBLEM_MODULE, Folder, source_text
+from irkpetsc.simulation.mentions import files_behind
 
 _BUILT_IN = Path(__file__).parent.parent / "problems"
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -39,16 +41,20 @@ def problem_path(name: str | os.PathLike[str]) -> Path:
     return Path(text)
 
 
+def _beside(path: Path) -> AbstractContextManager[None]:
+    """As for a script, modules beside a user's file can be imported."""
+    return nullcontext() if path.parent == _BUILT_IN else Folder.of(path).in_use()
+
+
 def problem_function(path: Path) -> Callable[..., Problem]:
     """Run a problem's file and return its ``problem`` function."""
-    spec = spec_from_file_location(f"_irkpetsc_problem_{path.stem}", path)
+    prefix = BUILT_IN_MODULE if path.parent == _BUILT_IN else PROBLEM_MODULE
+    spec = spec_from_file_location(prefix + path.stem, path)
     assert spec is not None
     module = sys.modules[spec.name] = module_from_spec(spec)
-    # As for a script, modules beside the file can be imported.
-    if path.parent != _BUILT_IN and str(path.parent.resolve()) not in sys.path:
-        sys.path.append(str(path.parent.resolve()))
     try:
-        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+        with _beside(path):
+            Folder.of(path).run(path, module)
     except (Exception, SystemExit) as error:
         raise mistake(error, str(path)) from error
     if not callable(getattr(module, "problem", None)):
@@ -118,7 +124,8 @@ def load_problem(
         if parameter.default is parameter.empty and key not in given:
             raise InputError(f"{path}: the parameter {key} has no default. Give --set {key}=VALUE.")
     try:
-        problem = function(**{key: values[key] for key in given})
+        with _beside(path):
+            problem = function(**{key: values[key] for key in given})
     except (Exception, SystemExit) as error:
         raise mistake(error, str(path)) from error
     if not isinstance(problem, Problem):
@@ -126,5 +133,6 @@ def load_problem(
         raise InputError(f"{place}: problem() must return a Problem, not {problem!r}.")
     if path.parent == _BUILT_IN:
         return replace(problem, name=path.stem.replace("_", "-"), parameters=values)
-    with tokenize.open(path) as file:
-        return replace(problem, name=path.name, parameters=values, text=file.read())
+    with _beside(path):
+        files = {**problem.files, **files_behind(path)}
+    return replace(problem, name=path.name, parameters=values, text=source_text(path), files=files)

@@ -20,6 +20,7 @@ from irkpetsc.equations import Problem
 from irkpetsc.errors import InputError
 from irkpetsc.grid.geometry import Geometry
 from irkpetsc.schemes import load_tableau
+from irkpetsc.simulation.fingerprints import fingerprint
 from irkpetsc.simulation.indices import check_indices
 from irkpetsc.simulation.memory import check_fits
 from irkpetsc.simulation.petsc_options import with_petsc_options
@@ -30,7 +31,7 @@ from irkpetsc.simulation.writability import check_writable
 T = TypeVar("T")
 
 #: A duration this close to a whole number of steps takes that number.
-_STEP_SLACK = 1e-9
+STEP_SLACK = 1e-9
 MOST_STEPS = 2**31 - 1
 DEFAULT_STAGES = 3
 #: Steps whose squares, which the solvers form, are still numbers.
@@ -63,6 +64,7 @@ class Preparation:
         if settings.out is not None:
             may_exist = settings.overwrite or settings.restart
             check_writable(settings.out, comm, may_exist=may_exist)
+            self.inputs = fingerprint(problem, settings.out, comm)  # before its functions run
         self.check_fits("fourier" if settings.solver == "auto" else settings.solver)
         self.domain = Domain(problem, comm, stencils_of(problem))
         self.grid = grid = self.domain.grid
@@ -109,7 +111,7 @@ class Preparation:
         dt = problem.dt or problem.cfl / rate
         if not _SHORTEST <= dt <= _LONGEST:
             raise InputError(f"A step of {dt:.3g} is out of range. Check --dt or --cfl.")
-        count = self.settings.steps or self.duration / dt * (1 - _STEP_SLACK)
+        count = self.settings.steps or self.duration / dt * (1 - STEP_SLACK)
         if count > MOST_STEPS:
             raise InputError(
                 f"This run would take more than the {MOST_STEPS} steps that PETSc can count. "

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.output.results import ResultFile
+from irkpetsc.simulation.changes import Changes
 from irkpetsc.simulation.integrator import TimeLoop
 from irkpetsc.simulation.preparation import Preparation
 from irkpetsc.simulation.settings import per_axis
@@ -28,7 +29,7 @@ class Recording:
         self.file, self._ready, self._integrator = file, ready, integrator
         self._settings, self._saved_step = ready.settings, 0
 
-    def resume(self) -> None:
+    def resume(self, changes: Changes) -> None:
         """Take the integrator to the file's last checkpoint."""
         checkpoint = self.file.read_checkpoint()
         if checkpoint is None:
@@ -38,9 +39,10 @@ class Recording:
                 stacklevel=1,
             )
             return
-        self._integrator.restore(checkpoint)
+        self._integrator.restore(changes.applied_to(checkpoint), changes.origin)
         self._saved_step = checkpoint.step
-        if self.file.last_snapshot_step == checkpoint.step and not self._has_snapshot:
+        is_wanted = self._has_snapshot or changes.made_at(checkpoint.step)
+        if self.file.last_snapshot_step == checkpoint.step and not is_wanted:
             self.file.drop_last_snapshot()
 
     @property

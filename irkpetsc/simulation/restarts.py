@@ -7,21 +7,30 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from irkpetsc.errors import InputError
-from irkpetsc.output import schema
 from irkpetsc.output.layout import Forecast, Layout
 from irkpetsc.output.results import ResultFile, stored_settings
 from irkpetsc.schemes import Tableau
+from irkpetsc.simulation.changes import Changes
+from irkpetsc.simulation.fingerprints import changed_inputs
 from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
-from irkpetsc.simulation.preparation import Preparation, Steps
+from irkpetsc.simulation.preparation import STEP_SLACK, Preparation, Steps
 from irkpetsc.simulation.result import Design
 from irkpetsc.simulation.settings import flag, is_auto, per_axis
 from irkpetsc.simulation.writability import has_orphan
+
+_CHANGES, _INPUTS = "irkpetsc_changes", "irkpetsc_inputs"  # attributes of the file
+_DESIGN = ("auto", "stages", "tolerance")
+#: The differences that can be allowed, each with the word of ``--allow-change`` that does so.
+_CHANGEABLE = {
+    **dict.fromkeys(("dt", "steps"), "step"),
+    **dict.fromkeys(("tableau", *_DESIGN), "scheme"),
+    **{name: name for name in ("every", "probes", "inputs")},
+}
 
 
 def _layout(ready: Preparation) -> Layout:
@@ -69,23 +78,28 @@ def _as_json(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", str(value))
 
 
-def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For each setting that differs, how."""
+
     def differ(label: str, old: Any, new: Any) -> list[str]:
         return [] if old == new else [f"{label} was {_shown(old)} and is now {_shown(new)}"]
 
-    found = []
+    found: dict[str, list[str]] = {}
     for key, new in wanted.items():
         old = stored.get(key)
         if key == "problem_text":
-            found += ["the problem's file has changed"] * (old != new)
+            found[key] = ["the problem's file has changed"] * (old != new)
         elif key in ("parameters", "petsc_options"):
             prefix, old = "--set " if key == "parameters" else "-", old or {}
+            found[key] = []
             for name in sorted({*old, *new}):
-                found += differ(prefix + name, *(_option(d, name) for d in (old, new)))
+                found[key] += differ(prefix + name, *(_option(d, name) for d in (old, new)))
+        elif key == "probes":  # Their order counts.
+            found[key] = differ("--probe", _shown(old), _shown(new))
         else:
-            labels = {"problem": "the problem", "auto": "--scheme auto", "probes": "--probe"}
-            found += differ(labels.get(key, flag(key)), old, new)
-    return found
+            labels = {"problem": "the problem", "auto": "--scheme auto"}
+            found[key] = differ(labels.get(key, flag(key)), old, new)
+    return {key: words for key, words in found.items() if words}
 
 
 def _option(options: Mapping[str, Any], name: str) -> Any:
@@ -109,6 +123,10 @@ def _is_same(first: Tableau, second: Tableau) -> bool:
     )
 
 
+def _entries(tableau: Tableau) -> dict[str, Any]:
+    return {"name": tableau.name} | {part: getattr(tableau, part).tolist() for part in "Abc"}
+
+
 class Destination:
     """Knows the file before it is opened. Every method is collective."""
 
@@ -117,71 +135,126 @@ class Destination:
         self._layout = _layout(ready)
         self._identity = _identity(ready, self._layout)
         self.is_restart: bool = ready.settings.restart and self._comm.bcast(os.path.exists(path))
-        self._differences: list[str] = []
-        self._summary = None
-        if self.is_restart:
-            self._stored, self._tableau, self._summary = stored_settings(path, self._comm)
-            self._differences = _differences(self._stored, self._identity)
-            if self._identity["auto"]:  # Designing the scheme, to compare it too, can take long.
-                self._refuse_any_difference()
-
-    def continued(self, design: Design, steps: Steps) -> tuple[Design, Steps]:
-        """The stored scheme and step, which those now asked for must match to round-off."""
+        self._differences: dict[str, list[str]] = {}
+        self._summary, self.changes = None, Changes([])
         if not self.is_restart:
-            return design, steps
+            return
+        self._stored, self._tableau, self._summary = stored_settings(path, self._comm)
+        self.changes = Changes(self._stored.get(_CHANGES, []))
+        self._differences = found = _differences(self._stored, self._identity)
+        # Another problem has other inputs, which goes without saying.
+        if found.keys() <= _CHANGEABLE.keys() and (
+            inputs := changed_inputs(self._stored.get(_INPUTS), ready.inputs)
+        ):
+            found["inputs"] = inputs
+        if self._identity["auto"]:  # Designing the scheme, to compare it too, can take long.
+            self._refuse_unwanted()
+
+    def continued(self, design: Design, asked: Steps) -> tuple[Design, Steps]:
+        """The scheme and steps to go on with: the stored ones, unless a change is allowed."""
+        if not self.is_restart:
+            return design, asked
         tableau, dt, count = self._tableau, self._stored["dt"], self._stored["steps"]
-        found = self._differences
+        found, steps = self._differences, self._steps_from(self.changes.origin, asked)
         if not (self._identity["auto"] or _is_same(tableau, design.tableau)):
             is_edited = tableau.name == design.tableau.name
             now = "its tableau has changed" if is_edited else f"is now {design.tableau.name}"
-            found.append(f"--scheme was {tableau.name} and {now}")
+            found["tableau"] = [f"--scheme was {tableau.name} and {now}"]
         if not math.isclose(dt, steps.dt, rel_tol=1e-12):
-            found.append(
+            found["dt"] = [
                 f"the step dt (--dt, --cfl, --t-end) was {dt!r} and is now {steps.dt!r} (to go "
-                f"further, give --dt {dt!r} and --steps above {count})"
-            )
+                f"further with the same, give --dt {dt!r} and --steps above {count})"
+            ]
         elif steps.count < count:
-            found.append(f"--steps or --t-end gave {count} steps and now gives {steps.count}")
-        self._refuse_any_difference()
-        if self._summary and steps.count > count and not self._has_checkpoint():
-            raise InputError(
-                f"{self.path} holds a finished run but not its whole state, so it cannot be taken "
-                "further. With --stride or --fields, that needs --checkpoint-every from the start."
-            )
-        design = replace(design, tableau=tableau) if steps.count == count else Design(tableau)
-        return design, Steps(steps.count, dt, steps.end)
+            found["steps"] = [f"--steps or --t-end gave {count} steps and now gives {steps.count}"]
+        self._refuse_unwanted()
+
+        is_redesigned = self._identity["auto"] and found.keys() & {"dt", *_DESIGN}
+        tableau = design.tableau if is_redesigned or "tableau" in found else tableau
+        steps = Steps(steps.count, dt, steps.end)
+        if not self.finished_summary(steps):
+            self._reopen()
+        if found:
+            steps = self._steps_from(self._file.reached, asked) if "dt" in found else steps
+            self._note_change(tableau, steps)
+        is_as_predicted = steps.count == count and not self.changes.entries
+        return replace(design, tableau=tableau) if is_as_predicted else Design(tableau), steps
 
     def finished_summary(self, steps: Steps) -> dict[str, Any] | None:
         """The stored results, if the file already holds the whole of this run."""
-        return self._summary if self._summary and self._stored["steps"] == steps.count else None
+        is_whole = self._summary and self._stored["steps"] == steps.count and not self._differences
+        return self._summary if is_whole else None
 
     def open(self, tableau: Tableau, steps: Steps) -> ResultFile:
         schedule = {"dt": float(steps.dt), "steps": steps.count, "t_end": float(steps.end)}
         settings = self._identity | {"scheme": tableau.name} | schedule
+        settings |= {_INPUTS: self._ready.inputs, _CHANGES: self.changes.entries}
         count, every = math.inf if is_adaptive() else steps.count, self._ready.settings.every
         forecast = Forecast(2 + (count / every if every else 0), count)
-        where = self.path, self._comm, self._layout
+        if self.is_restart and (self._differences or _INPUTS not in self._stored):
+            return self._file.go_on(settings, forecast, tableau)
         if self.is_restart:
-            file = ResultFile.reopen(*where).go_on(schedule, forecast)
-        else:
-            is_orphaned = self._comm.bcast(self._comm.rank == 0 and has_orphan(self.path))
-            overwrite = self._ready.settings.overwrite or is_orphaned
-            file = ResultFile.create(
-                *where, settings, tableau, overwrite=overwrite, forecast=forecast
-            )
+            return self._file.go_on(schedule, forecast)
+        is_orphaned = self._comm.bcast(self._comm.rank == 0 and has_orphan(self.path))
+        overwrite = self._ready.settings.overwrite or is_orphaned
+        where = self.path, self._comm, self._layout
+        file = ResultFile.create(*where, settings, tableau, overwrite=overwrite, forecast=forecast)
         self._ready.cleanup.callback(file.close)
         return file
 
-    def _has_checkpoint(self) -> bool:
-        record = None
-        if self._comm.rank == 0:
-            with schema.open_result(Path(self.path)) as file:
-                record = schema.read_checkpoint_record(file)
-        return self._comm.bcast(record) is not None
-
-    def _refuse_any_difference(self) -> None:
-        if self._differences:
+    def _reopen(self) -> None:
+        self._file = ResultFile.reopen(self.path, self._comm, self._layout)
+        self._ready.cleanup.callback(self._file.close)
+        if self._summary and not self._file.reached[0]:
             raise InputError(
-                f"Cannot restart {self.path} with different settings: "
-                f"{'; '.join(self._differences)}. Repeat the first command, or change --out."
+                f"{self.path} holds a finished run but not its whole state, so it cannot be taken "
+                "further. With --stride or --fields, that needs --checkpoint-every from the start."
             )
+
+    def _steps_from(self, origin: tuple[int, float], asked: Steps) -> Steps:
+        """``asked``, which start at t = 0, for a step that holds only from ``origin`` on."""
+        (first, start), ready = origin, self._ready
+        if not first or is_adaptive():
+            return asked
+        self._require_more(origin, asked, by_time=not ready.settings.steps)
+        if ready.settings.steps:
+            return replace(asked, end=start + (asked.count - first) * asked.dt)
+        longest = ready.problem.dt or ready.problem.cfl / (ready.discretisation.crossing_rate or 1)
+        count = (asked.end - start) / (asked.dt if ready.settings.tolerance else longest)
+        count = max(math.ceil(count * (1 - STEP_SLACK)), 1)
+        return Steps(first + count, (asked.end - start) / count, asked.end)
+
+    def _require_more(self, reached: tuple[int, float], steps: Steps, *, by_time: bool) -> None:
+        step, t = reached
+        if steps.end <= t * (1 + STEP_SLACK) if by_time else steps.count <= step:
+            raise InputError(
+                f"{self.path} has reached step {step} (t = {t:.6g}), so these settings leave no "
+                "step to take. Give a later --t-end, or more --steps: both count from t = 0."
+            )
+
+    def _note_change(self, tableau: Tableau, steps: Steps) -> None:
+        self._require_more(self._file.reached, steps, by_time=is_adaptive())
+        was = self._stored | {"tableau": _entries(self._tableau)}
+        now = self._identity | {"tableau": _entries(tableau), "dt": steps.dt, "steps": steps.count}
+        keys = [key for key in _CHANGEABLE if key in self._differences and key != "inputs"]
+        keys += ["tableau"] * ("tableau" not in keys and tableau is not self._tableau)
+        self.changes = self.changes.followed_by(
+            self._file.reached,
+            was={key: was[key] for key in keys},
+            now={key: now[key] for key in keys},
+            inputs=self._differences.get("inputs", []),
+        )
+
+    def _refuse_unwanted(self) -> None:
+        allowed = self._ready.settings.allow_change
+        unwanted = [key for key in self._differences if _CHANGEABLE.get(key) not in allowed]
+        if not unwanted:
+            return
+        advice = "Repeat the first command, or change --out."
+        if self._differences.keys() <= _CHANGEABLE.keys():
+            kinds = ",".join(dict.fromkeys(_CHANGEABLE[key] for key in self._differences))
+            advice = (
+                f"If that is meant, give --allow-change {kinds}. If not, undo it or change --out."
+            )
+        words = "; ".join(each for key in unwanted for each in self._differences[key])
+        raise InputError(f"Cannot restart {self.path} with different settings: {words}. {advice}")

@@ -76,7 +76,7 @@ class _Run:
         if destination:
             self.recording = Recording(ready, destination.open(design.tableau, steps), integrator)
             if is_restart:
-                self.recording.resume()
+                self.recording.resume(destination.changes)
                 integrator.prepare()
 
     def _observe(self, gauge_shares: Array) -> bool:

@@ -14,6 +14,8 @@ from irkpetsc.errors import InputError, unknown_name
 from irkpetsc.schemes import Tableau
 
 SOLVERS = ("auto", "fourier", "lines", "assembled")
+#: What a restart can be told to let change.
+CHANGEABLE = ("step", "scheme", "every", "probes", "inputs")
 
 _EXCLUSIVE = [
     ("cfl", "dt"),
@@ -51,6 +53,7 @@ class Settings:
     wall_time: float | None = None
     restart: bool = False
     overwrite: bool = False
+    allow_change: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "cfl", "dt", "t_end", "wall_time"):
@@ -72,6 +75,13 @@ class Settings:
             raise InputError("--stride needs a file to write: add --out FILE.h5.")
         if self.out is not None and not (isinstance(self.out, str | os.PathLike) and self.out):
             raise InputError(f"--out needs the name of a file, not {self.out!r}.")
+        changes = tuple(str(name).lower() for name in _listed(self.allow_change or ()))
+        object.__setattr__(self, "allow_change", changes)
+        for name in changes:
+            if name not in CHANGEABLE:
+                raise unknown_name("change", name, CHANGEABLE)
+        if changes and not self.restart:
+            raise InputError("--allow-change is for continuing a run: add --restart.")
         if str(self.solver).lower() not in SOLVERS:
             raise unknown_name("solver", str(self.solver), SOLVERS)
         object.__setattr__(self, "solver", self.solver.lower())

@@ -28,7 +28,8 @@ def has_orphan(out: str | os.PathLike[str]) -> bool:
     except OSError:
         return False
     is_empty = text == xdmf.describe(path.name, [], [], [])
-    return is_empty or os.fsencode(f">{escape(path.name)}:/x<") in text
+    references = (f">{folder}{escape(path.name)}:/x<" for folder in ("", "./"))
+    return is_empty or any(os.fsencode(reference) in text for reference in references)
 
 
 def _obstacle(path: Path, may_exist: bool) -> str | None:

@@ -9,16 +9,21 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import h5py
 import launch
+import numpy as np
 import pytest
 from model_run import DT, Model
 
 from irkpetsc.errors import RunError
 from irkpetsc.output import growing, schema
 from irkpetsc.output.container import Container
+from irkpetsc.output.layout import Forecast
+from irkpetsc.output.results import ResultFile
 from irkpetsc.output.slabs import SharedFile
+from irkpetsc.schemes import Tableau
 
 BUSY = Model((96, 96), every=2, checkpoint_every=3)
 
@@ -82,6 +87,35 @@ def test_the_file_is_whole_and_restarts_after_every_single_write(path, comm, mon
         if index % int(os.environ.get("IRKPETSC_RESTART_STRIDE", 7)) == 0:
             model.run(killed, comm, steps=4, resume=True)
             model.check_finished(killed, 4)
+
+
+def test_new_settings_and_probes_appear_all_at_once(path, comm, monkeypatch):
+    model = Model(has_room=True)
+    model.run(path, comm, steps=8, stop=7)
+    probes = {"new": (0.0, 0.5), "mic": model.layout().probes["mic"]}
+    layout, tableau = replace(model.layout(), probes=probes), Tableau([[1.0]], [1.0], name="euler")
+
+    def job(report):
+        out = ResultFile.reopen(path, comm, layout)
+        out.go_on({"scheme": "euler", "every": None}, Forecast(5, 8), tableau).close()
+
+    import xarray
+
+    seen = []
+    killed = path.with_name("killed.h5")
+    for content, _ in states_of(job, path, monkeypatch):
+        killed.write_bytes(content)
+        with xarray.open_datatree(killed, engine="h5netcdf") as data:
+            seen.append(
+                (data.attrs["scheme"], data.attrs["tableau_name"], *data["probes/probe"].values)
+            )
+            assert np.array_equal(data["u"][3], model.state(6, model.kept)[1])
+            assert np.array_equal(data["probes/u"].sel(probe="mic")[:6], np.arange(6) + 2)
+        assert checkpoint_step(killed) == 6
+    assert [state for state, _ in itertools.groupby(seen)] == [
+        ("midpoints", "midpoints", *model.layout().probes),
+        ("euler", "euler", "new", "mic"),
+    ]
 
 
 def test_xarray_opens_a_file_whose_fields_have_grown_before_its_clock(path, comm, monkeypatch):

@@ -10,6 +10,7 @@ import xarray
 from model_run import DT, PROBES, TABLEAU, Model
 
 from irkpetsc.errors import InputError
+from irkpetsc.output.reader import Section
 from irkpetsc.output.results import ResultFile, stored_settings
 
 CROPPED = Model((9, 7, 5), (slice(1, 8, 3), slice(0, 2), slice(2, 5, 2)), saved=("u",))
@@ -115,17 +116,47 @@ def test_checkpoints_reuse_their_space_and_the_file_holds_little_else(path, comm
     assert path.stat().st_size < fields * 128**2 * 8 + 200_000
 
 
-def test_notes_that_a_user_adds_survive_a_restart(path, comm):
+def annotate(file):
+    """Things of every kind, some under names that other runs' files use."""
+    file["mine"], file["z"], file["ρ"] = np.arange(1001, dtype="u1"), [0.0], "text"
+    file["checkpoint/grid_z"], file["probes/probe_z"] = [1.0], [2.0]
+    file["soft"], file["far"] = h5py.SoftLink("/absent"), h5py.ExternalLink("absent.h5", "/u")
+    for index in range(30):
+        file["u"].attrs[f"note {index}"] = file.attrs[f"note {index}"] = "checked"
+    file.attrs.update(
+        {"see": file["u"].ref, "region": file["x"].regionref[1:3], "nothing": h5py.Empty("f4")},
+        record=np.array([(1, 2.5)], "i2,f8"),
+        opaque=np.void(b"a\0b"),
+        latin=np.bytes_(b"dur\xe9e"),
+        names=["a", "ü"],
+        wide=np.longdouble(1) / 3,
+        flag=True,
+    )
+    h5py.h5a.create(file.id, b"when", h5py.h5t.UNIX_D32LE, h5py.h5s.create(h5py.h5s.SCALAR))
+    file.attrs["complete"] = file.attrs["complete"]  # as a program that rewrites them all does
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+@pytest.mark.parametrize("tableau", [None, TABLEAU], ids=["plain", "revised"])
+def test_what_a_user_adds_survives_a_restart(path, comm, libver, tableau):
     model = Model()
     model.run(path, comm, steps=10, stop=4)
-    with h5py.File(path, "r+") as file:
-        file["mine"] = np.arange(1001, dtype="u1")
-        for index in range(30):
-            file["u"].attrs[f"note {index}"] = file.attrs[f"note {index}"] = "checked"
+    with h5py.File(path, "r+", libver=libver) as file:
+        annotate(file)
+        links, attributes = set(file), set(file.attrs)
+    assert stored_settings(path, comm)[0]["steps"] == 10
+    ResultFile.reopen(path, comm, model.layout()).go_on({}, None, tableau).close()
     model.run(path, comm, steps=10, resume=True)
     model.check_finished(path, 10)
     with h5py.File(path) as file:
+        assert (set(file), set(file.attrs)) == (links, attributes)
         assert np.array_equal(file["mine"], np.arange(1001, dtype="u1"))
+        assert file[file.attrs["see"]] == file["u"]
+        assert np.array_equal(file["x"][file.attrs["region"]], file["x"][1:3])
+        assert (file.attrs["note 29"], list(file.attrs["names"])) == ("checked", ["a", "ü"])
+        assert file.attrs["record"].tolist() == [(1, 2.5)]
+        assert (file.attrs["latin"], file.attrs["wide"]) == (b"dur\xe9e", np.longdouble(1) / 3)
+        assert set(Section(file, [], {}).axes) == {"x", "y"}
 
 
 @pytest.mark.parametrize("name", ["t", "x", "step", "checkpoint", "a/b", "a:b", "", "u ", "\n"])

@@ -1,7 +1,9 @@
+import json
 from dataclasses import replace
 from xml.etree import ElementTree
 
 import h5py
+import launch
 import numpy as np
 import pytest
 from model_run import DT, TABLEAU, Model
@@ -43,6 +45,43 @@ def test_following_the_references_gives_each_snapshot(tmp_path, path, comm, size
         dataset, selection = field.find("Attribute/DataItem").text.split("|")
         assert dataset == source.text
         assert numbers(selection.replace(":", " ")) == [*start, *stride, *count, 3, *sizes[::-1]]
+
+
+READER = """
+import json, sys
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+for name in sys.argv[1:]:
+    reader = vtkXdmfReader()
+    reader.SetFileName(name)
+    reader.UpdateInformation()
+    reader.UpdateTimeStep(0.25)
+    grid = reader.GetOutputDataObject(0)
+    data, axes = grid.GetPointData(), (grid.GetXCoordinates(), grid.GetYCoordinates())
+    fields = {data.GetArrayName(i): data.GetArray(i) for i in range(data.GetNumberOfArrays())}
+    found = {name: vtk_to_numpy(values).tolist() for name, values in fields.items()}
+    print(json.dumps([found, [vtk_to_numpy(axis).tolist() for axis in axes]]))
+"""
+
+
+def test_vtk_reads_every_field_under_any_name(tmp_path, comm):
+    """In a process of its own, because a name that it cannot read crashes it."""
+    names = ("u", "ρ", "ωz", "durée", "温度", "a b", "x<\"&'>]]>")
+    files = {"run.h5": (6,), "été.h5": (6, 5), " <a & b>.h5": (6, 5, 4)}
+    expected = []
+    for file, sizes in files.items():
+        layout = replace(Model(sizes).layout(), fields=names, saved=names)
+        values = np.random.default_rng(len(sizes)).random((3, len(names), *sizes[::-1]))
+        out = ResultFile.create(tmp_path / file, comm, layout, {}, TABLEAU)
+        for step, state in enumerate(values):
+            out.write_snapshot(step, step / 4, state)
+        out.close()
+        fields = dict(zip(names, values[1].reshape(len(names), -1).tolist(), strict=True))
+        expected.append([fields, [*(x.tolist() for x in layout.coordinates), [0.0]][:2]])
+    done = launch.python(1, "-c", READER, *((tmp_path / f).with_suffix(".xdmf") for f in files))
+    assert [json.loads(line) for line in done.stdout.splitlines()] == expected
+    assert not done.stderr
 
 
 def test_users_text_stays_text(tmp_path, comm):

@@ -1,5 +1,6 @@
 """Problems from files, their parameters, and ``irkpetsc problems``."""
 
+import importlib
 import json
 from pathlib import Path
 
@@ -74,6 +75,108 @@ def test_a_mistake_in_a_module_beside_the_file_names_that_module(mine):
     (mine.parent / "my_medium.py").write_text("def speed():\n    return 1 / 0\n")
     mine.write_text("import my_medium\ndef problem():\n    my_medium.speed()\n")
     with pytest.raises(InputError, match=r"my_medium\.py, line 2: ZeroDivisionError"):
+        load_problem(mine)
+
+
+ENDING = """\
+from irkpetsc import *
+{imports}
+def problem():
+    def initial(x):
+        {later}
+        return END
+    return Problem(fields="u", axes=Axis(0, 1, 40), terms=Advection(x=1), initial=initial)
+"""
+
+
+def write_case(folder, end, imports, later="pass"):
+    for name, text in {
+        "params.py": f"END = {end}\n",
+        "kit/__init__.py": "from .inner import END\n",
+        "kit/inner.py": "from params import END\n",
+        "bare/values.py": f"END = {end}\n",
+        "model.py": ENDING.format(imports=imports, later=later),
+    }.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return folder / "model.py"
+
+
+@pytest.mark.parametrize(
+    ("imports", "later"),
+    [
+        ("from params import END", "pass"),
+        ("from kit import END", "pass"),
+        ("from bare import values; END = values.END", "pass"),
+        ("import importlib; END = importlib.import_module('params').END", "pass"),
+        ("", "from params import END"),
+        ("import kit", "from kit.inner import END"),
+    ],
+)
+def test_each_folder_has_its_own_modules(tmp_path, imports, later):
+    paths = [write_case(tmp_path / f"case{end}", end, imports, later) for end in (1, 2)]
+    problems = [load_problem(path) for path in (*paths, paths[0])]
+    assert [problem.initial(0) for problem in (*problems, *problems)] == [1, 2, 1] * 2
+    write_case(paths[0].parent, 3, imports, later)
+    assert load_problem(paths[0]).initial(0) == 3
+
+
+def test_a_module_that_only_another_folder_has_is_missing(tmp_path, mine):
+    load_problem(write_case(tmp_path / "other", 1, "import params"))
+    mine.write_text("import params\n")
+    with pytest.raises(InputError, match="No module named 'params'"):
+        load_problem(mine)
+
+
+@pytest.mark.parametrize("is_imported", [False, True])
+def test_a_script_and_a_problem_each_keep_their_own_module(tmp_path, monkeypatch, is_imported):
+    name = f"knobs_{is_imported}"
+    (tmp_path / f"{name}.py").write_text("END = 7\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    path = write_case(tmp_path / "case", 1, f"from {name} import END")
+    path.with_name(f"{name}.py").write_text("END = 1\n")
+    if is_imported:
+        importlib.import_module(name)
+    assert (load_problem(path).initial(0), importlib.import_module(name).END) == (1, 7)
+
+
+def test_a_script_can_set_a_value_in_the_problems_module(tmp_path):
+    path = write_case(tmp_path, 1, "from params import END")
+    load_problem(path)
+    importlib.import_module("params").END = 5
+    assert load_problem(path).initial(0) == 5
+
+
+def test_a_module_beside_the_file_hides_no_library(tmp_path):
+    path = write_case(
+        tmp_path, 1, "import colorsys, mpmath; END = colorsys.ONE_THIRD * mpmath.mpf(3)"
+    )
+    for name in ("colorsys", "mpmath"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit\n")
+    assert load_problem(path).initial(0) == 1
+
+
+@pytest.mark.parametrize(
+    ("encoding", "head"),
+    [
+        *((name, "") for name in ("utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be")),
+        ("utf-16-be", "\ufeff"),
+        ("utf-16", "# coding: utf-16\n"),
+        ("cp1252", "# coding: utf-8\n"),
+        ("mac-roman", "# coding: mac-roman\n"),
+    ],
+)
+def test_a_file_and_its_module_load_in_the_encodings_that_editors_use(tmp_path, encoding, head):
+    text = head + ENDING.format(imports="from durée import END  # 2 €", later="pass")
+    for name, content in (("model", text), ("durée", head + "END = 'l’été'\n")):
+        (tmp_path / f"{name}.py").write_text(content, encoding, newline="\r\n")
+    problem = load_problem(tmp_path / "model.py")
+    assert (problem.initial(0), problem.text) == ("l’été", text.lstrip("\ufeff"))
+
+
+def test_a_file_in_no_known_encoding_is_refused(mine):
+    mine.write_bytes("# 音速。\n".encode("shift-jis"))
+    with pytest.raises(InputError, match=r"mine\.py is not text in .* Save it as UTF-8"):
         load_problem(mine)
 
 
