@@ -15,7 +15,17 @@ from irkpetsc.analysis.published import ALPHAS
 from irkpetsc.analysis.stability import StabilityRegion, is_non_dissipative
 from irkpetsc.analysis.weights import Weight
 from irkpetsc.arrays import Array
-from irkpetsc.figures.style import PAGE_WIDTH, letter_panels, line_style, new_figure, plain, styled
+from irkpetsc.figures.style import (
+    PAGE_WIDTH,
+    legend,
+    legend_below,
+    letter_panels,
+    line_style,
+    new_figure,
+    plain,
+    settled,
+    styled,
+)
 
 _SIGMA = "$σ = ω Δt$"
 _MOST_MARKS = 6
@@ -31,7 +41,7 @@ def phase_error_figure(curves: Sequence[ErrorCurve]) -> Figure:
     figure = new_figure(2.7 if any(dissipative) else 3.1)
     panels = figure.subplots(1, 2 + any(dissipative), sharex=True)
     for index, curve in enumerate(curves):
-        style = {**line_style(index), "label": plain(curve.tableau.name)}
+        style = line_style(index)
         panels[0].plot(curve.sigma, curve.phase_error, **style)
         panels[1].semilogy(curve.sigma[1:], abs(curve.phase_error[1:]), **style)
         if dissipative[index]:
@@ -45,10 +55,14 @@ def phase_error_figure(curves: Sequence[ErrorCurve]) -> Figure:
         damped = [curve for curve, lossy in zip(curves, dissipative, strict=True) if lossy]
         _fit_log_range(panels[2], [curve.amplitude_error for curve in damped])
     panels[0].set_ylabel("radians per step")
-    panels[0].legend(handlelength=2.6)
+    names = [plain(curve.tableau.name, 40) for curve in curves]
+    if len(names) <= 6 and max(map(len, names)) <= 14:
+        legend(panels[0], panels[0].lines, names)
+    else:
+        legend_below(figure, panels[0].lines, names)
     _mark_crossings(panels[1], curves)
     letter_panels(panels)
-    return figure
+    return settled(figure)
 
 
 @styled()
@@ -82,7 +96,7 @@ def optimum_figure(curve: OptimumCurve) -> Figure:
     axes.set_title("phase error of the optimum", loc="left")
     axes.legend(loc="lower right", handlelength=2.6)
     letter_panels(panels.values())
-    return figure
+    return settled(figure)
 
 
 @styled()
@@ -104,10 +118,10 @@ def stability_figure(regions: Sequence[StabilityRegion]) -> Figure:
             line(0, color="0.4", linewidth=0.5)
         axes.set(xlabel="Re $λΔt$", xlim=region.real[[0, -1]], ylim=region.imaginary[[0, -1]])
         axes.set_ylabel("Im $λΔt$" if (place - 1) % columns == 0 else "")
-        axes.set_title(plain(region.tableau.name), loc="left")
+        axes.set_title(plain(region.tableau.name, int(8 * side)), loc="left")
     figure.axes[0].legend(loc="upper right", frameon=True, handlelength=1, fontsize=7)
     letter_panels(figure.axes)
-    return figure
+    return settled(figure)
 
 
 def _sigma_axis(axes: Axes, curve: ErrorCurve) -> None:

@@ -13,13 +13,22 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from irkpetsc.analysis.dispersion import Anisotropy, DispersionMap
-from irkpetsc.figures.style import letter_panels, new_figure, plain, quarter_turn_ticks, styled
+from irkpetsc.figures.style import (
+    legend_below,
+    letter_panels,
+    new_figure,
+    plain,
+    quarter_turn_ticks,
+    settled,
+    styled,
+)
 
 _TITLES = {"phase_speed": "phase speed", "group_speed": "group speed", "amplification": "$|G|$"}
 _HATCHED = (0.999, 1.001)
 _BELOW, _ABOVE = [0, 0.5, 0.8, 0.9, 0.95, 0.99, _HATCHED[0]], [_HATCHED[1], 1.01, 1.1]
 _ROUND_OFF = 1e-9
 _HATCH = "/////"
+_LINE = 0.15  # inches for a further line of a title
 _Q_WAVES: dict[str, Any] = {"color": "#D55E00", "linestyle": "--", "linewidth": 1.5}
 _UNSTABLE: dict[str, Any] = {"color": "#B2182B", "linestyle": "-", "linewidth": 1.5}
 
@@ -29,15 +38,17 @@ def speed_figure(
     maps: Sequence[DispersionMap], quantities: Sequence[str] = tuple(_TITLES)
 ) -> Figure:
     """A row for each map, and a column for each of its ``quantities``."""
-    figure = new_figure(1.3 + 1.95 * len(maps))
+    names = [plain(found.tableau.name, 48 // len(quantities)) for found in maps]
+    folds = [name.count("\n") for name in names]
+    figure = new_figure(1.05 + 1.95 * len(maps) + _LINE * sum(folds))
     panels = figure.subplots(len(maps), len(quantities), sharex=True, sharey=True, squeeze=False)
     legend: dict[str, Any] = {
         "within 0.1% of exact": Patch(facecolor="w", edgecolor="k", hatch=_HATCH)
     }
-    for row, found in zip(panels, maps, strict=True):
+    for row, found, name in zip(panels, maps, names, strict=True):
         for axes, quantity in zip(row, quantities, strict=True):
             filled = _contours(axes, found, quantity)
-            axes.set_title(plain(found.tableau.name), loc="left")
+            axes.set_title(name, loc="left")
             if quantity == "amplification":
                 if _outline(axes, found, found.amplification - 1 - _ROUND_OFF, _UNSTABLE):
                     legend["edge of growth, $|G| = 1$"] = Line2D([], [], **_UNSTABLE)
@@ -46,7 +57,7 @@ def speed_figure(
         row[0].set_ylabel("$kh$")
     for top, bottom, quantity in zip(panels[0], panels[-1], quantities, strict=True):
         above = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "center"}
-        top.annotate(_TITLES[quantity], (0.5, 1), (0, 20), **above)
+        top.annotate(_TITLES[quantity], (0.5, 1), (0, 20 + 72 * _LINE * folds[0]), **above)
         bottom.set_xlabel("$N_c$")
     if np.isclose(maps[0].kh.max(), np.pi):
         quarter_turn_ticks(panels[0, 0].yaxis)
@@ -60,9 +71,9 @@ def speed_figure(
         shrink=min(1, 2 / len(maps)),
         pad=0.02,
     )
-    figure.legend(legend.values(), legend, loc="lower center", ncol=3, **_below(figure))
+    legend_below(figure, list(legend.values()), list(legend), borderaxespad=0.2)
     figure.suptitle("; ".join(dict.fromkeys(map(_grid, maps))), fontsize="medium")
-    return figure
+    return settled(figure)
 
 
 @styled()
@@ -74,23 +85,25 @@ def anisotropy_figure(diagrams: Sequence[Anisotropy]) -> Figure:
         colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.92, len(found.kh)))
         for axes, quantity in zip(row, ("phase_speed", "group_speed"), strict=True):
             speeds = getattr(found, quantity)
-            for kh, speed, colour in zip(found.kh, speeds, colours, strict=True):
+            for speed, colour in zip(speeds, colours, strict=True):
                 # A negative radius would be drawn on the far side, as if it were a true speed.
                 forward = np.where(speed >= 0, speed, np.nan)
-                axes.plot(found.angle, forward, color=colour, label=f"{kh / np.pi:.3g}π")
+                axes.plot(found.angle, forward, color=colour)
             axes.set_rlim(0, max(1.05, 1.03 * np.nanmax(speeds)))
             axes.set_rticks([0.25, 0.5, 0.75, 1], [])
             for radius in (0.5, 1):
                 box = {"facecolor": "w", "edgecolor": "none", "pad": 1}
                 axes.text(np.pi / 2, radius, radius, ha="center", va="center", size=8, bbox=box)
             axes.tick_params(labelsize=8, pad=0)
-            title = f"{plain(found.tableau.name)}, {_TITLES[quantity]} / exact"
-            axes.set_title(title, loc="left")
-    panels[0, 1].legend(title="$kh$", loc="center left", bbox_to_anchor=(1.12, 0.5))
+            title = plain(found.tableau.name, 28)
+            title += ", " if len(title) <= 12 else ",\n"
+            axes.set_title(f"{title}{_TITLES[quantity]} / exact", loc="left")
+    labels = [f"{kh / np.pi:.3g}π" for kh in diagrams[0].kh]
+    legend_below(figure, panels[0, 0].lines, labels, title="$kh$", handlelength=1.5)
     letter_panels(panels.flat)
     settings = (f"{found.space}, $N_c$ = {found.cfl:g}" for found in diagrams)
     figure.suptitle("; ".join(dict.fromkeys(settings)), fontsize="medium")
-    return figure
+    return settled(figure)
 
 
 def _contours(axes: Axes, found: DispersionMap, quantity: str) -> Any:
@@ -118,13 +131,6 @@ def _outline(axes: Axes, found: DispersionMap, values: Any, style: dict[str, Any
     plural: dict[str, Any] = {f"{key}s": [value] for key, value in style.items()}
     axes.contour(found.cfl, found.kh, values, [0], **plural)
     return True
-
-
-def _below(figure: Figure) -> dict[str, Any]:
-    """Keep a strip free under the panels, and give the arguments that put a legend in it."""
-    strip = 0.25 / figure.get_figheight()
-    figure.set_layout_engine("constrained", rect=(0, strip, 1, 1 - strip))
-    return {"borderaxespad": 0.2, "handlelength": 2.6}
 
 
 def _grid(found: DispersionMap) -> str:

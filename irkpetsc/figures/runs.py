@@ -15,18 +15,25 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from irkpetsc.arrays import Array
+from irkpetsc.errors import InputError
+from irkpetsc.figures.style import folded, legend_below, line_style, plain, settled
 from irkpetsc.output.reader import Frame, History, Section
 
 Limits = tuple[float, float]
 
 _MOST_FRAMES = 200  # Pillow holds a whole animation in memory
+_DPI, _ANIMATION_DPI = 130, 80
 _MOST_COLUMNS = 4
+_MOST_QUANTITIES, _MOST_CURVES = 100, 1000
+_LETTERS_AN_INCH = 8  # of a title, on the safe side
 # With an odd number of colours, round-off on either side of zero gets the same one.
 _DIVERGING = colormaps["RdBu_r"].resampled(255)
 _LONGEST_TRUE_ASPECT = 4  # a thinner domain is stretched, to be seen at all
 
 
-def frame_figure(frame: Frame, title: str, limits: Mapping[str, Limits] | None = None) -> Figure:
+def frame_figure(
+    frame: Frame, title: str, limits: Mapping[str, Limits] | None = None, dpi: int = _DPI
+) -> Figure:
     """One panel for each field, and one beside or below it for its error."""
     names = list(frame.fields)
     if frame.errors and len(names) == 1:
@@ -39,8 +46,8 @@ def frame_figure(frame: Frame, title: str, limits: Mapping[str, Limits] | None =
         starts = (i + i // columns * columns * bool(frame.errors) for i in range(len(names)))
         places = [(start, start + columns) for start in starts]
 
-    figure = _figure(columns * 4.8, rows * _panel_height(frame) + 0.4)
-    figure.suptitle(f"{title}, t = {frame.t:.6g}", parse_math=False)
+    figure = _figure(columns * 4.8, rows * _panel_height(frame) + 0.4, dpi)
+    _set_title(figure, title, frame.t)
     for name, (place, error_place) in zip(names, places, strict=True):
         axes = figure.add_subplot(rows, columns, place + 1)
         _draw(axes, frame, frame.fields[name], name, (limits or {}).get(name))
@@ -49,25 +56,26 @@ def frame_figure(frame: Frame, title: str, limits: Mapping[str, Limits] | None =
             largest = max(map(abs, _range(error)))
             axes = figure.add_subplot(rows, columns, error_place + 1)
             _draw(axes, frame, error, f"{name} − exact", (-largest, largest))
-    return figure
+    return settled(figure)
 
 
 def history_figure(histories: Sequence[History], title: str) -> Figure:
     """One panel for each quantity, over a shared time axis."""
+    check_count(len(histories), "fields and integrals")
+    check_count(len(histories[0].curves), "probes", _MOST_CURVES)
     figure = _figure(8, 1.4 + 1.9 * len(histories))
-    figure.suptitle(title, parse_math=False)
+    _set_title(figure, title)
     panels = figure.subplots(len(histories), sharex=True, squeeze=False)[:, 0]
     for axes, history in zip(panels, histories, strict=True):
         marker = "." if len(history.t) < 50 else ""
-        lines = [axes.plot(history.t, y, marker=marker)[0] for y in history.curves.values()]
-        axes.set_ylabel(history.name, parse_math=False)
+        for index, values in enumerate(history.curves.values()):
+            axes.plot(history.t, values, marker=marker, **line_style(index))
+        axes.set_ylabel(folded(history.name, 18), parse_math=False)
         axes.grid(alpha=0.3)
         if axes is panels[0] and any(history.curves):
-            legend = axes.legend(lines, history.curves, loc="upper left", bbox_to_anchor=(1, 1))
-            for text in legend.get_texts():
-                text.set_parse_math(False)
+            legend_below(figure, axes.lines, [plain(name, 40) for name in history.curves])
     panels[-1].set_xlabel("t")
-    return figure
+    return settled(figure)
 
 
 def save_animation(section: Section, title: str, path: Path, fps: float) -> None:
@@ -80,16 +88,13 @@ def save_animation(section: Section, title: str, path: Path, fps: float) -> None
             ranges[name].append(_range(values))
     limits = {name: _range(np.array(found)) for name, found in ranges.items()}
 
-    figure = frame_figure(section.frame(rows[-1], with_errors=False), title, limits)
-    figure.set_dpi(80)
+    figure = frame_figure(section.frame(rows[-1], with_errors=False), title, limits, _ANIMATION_DPI)
     canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    figure.set_layout_engine("none")  # or the panels would jitter as the title changes
     panels = [axes for axes in figure.axes if axes.get_title()]
 
     def render(row: int) -> Image.Image:
         frame = section.frame(row, with_errors=False)
-        figure.suptitle(f"{title}, t = {frame.t:.6g}", parse_math=False)
+        _set_title(figure, title, frame.t)
         for axes, values in zip(panels, frame.fields.values(), strict=True):
             if values.ndim == 1:
                 axes.lines[0].set_ydata(values)
@@ -103,8 +108,26 @@ def save_animation(section: Section, title: str, path: Path, fps: float) -> None
     first.save(path, save_all=True, append_images=rest, duration=round(1000 / fps), loop=0)
 
 
-def _figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=130, layout="constrained")
+def _figure(width: float, height: float, dpi: int = _DPI) -> Figure:
+    return Figure(figsize=(width, height), dpi=dpi, layout="constrained")
+
+
+def _set_title(figure: Figure, title: str, t: float | None = None) -> None:
+    """It has as many lines at any time, so that an animation's layout suits every frame."""
+    width = int(_LETTERS_AN_INCH * figure.get_figwidth())
+    text = folded(title, width)
+    if t is not None:
+        fits = len(text.rpartition("\n")[2]) + len(", t = 0.00123456") <= 1.2 * width
+        text += (", " if fits else ",\n") + f"t = {t:.6g}"
+    if figure.texts:
+        figure.texts[0].set_text(text)
+    else:
+        figure.suptitle(text, parse_math=False)
+
+
+def check_count(count: int, what: str = "fields", most: int = _MOST_QUANTITIES) -> None:
+    if count > most:
+        raise InputError(f"One picture holds up to {most} {what}, not {count}. Name some of them.")
 
 
 def _aspect(frame: Frame) -> float | None:
@@ -127,7 +150,7 @@ def _range(values: Array) -> Limits:
 
 def _draw(axes: Axes, frame: Frame, values: Array, label: str, limits: Limits | None) -> None:
     low, high = limits or _range(values)
-    axes.set_title(label, parse_math=False)
+    axes.set_title(folded(label, 32), parse_math=False)
     axes.set(**dict(zip(("xlabel", "ylabel"), frame.axes, strict=False)))
     if values.ndim == 1:
         axes.plot(*frame.axes.values(), values, linewidth=1.2)

@@ -18,16 +18,24 @@ def coarse_map(scheme, **options):
     return dispersion_map(load_tableau(scheme), LELE, cfl, kh, **options)
 
 
-def contour_points(axes, levels):
-    [drawn] = [
-        each
-        for each in axes.collections
-        if isinstance(each, ContourSet) and list(each.levels) == levels
-    ]
-    return drawn, np.concatenate([path.vertices for path in drawn.get_paths()])
+@pytest.fixture
+def contour_points(monkeypatch):
+    """Before Matplotlib 3.8, a panel does not keep its sets of contours."""
+    made, create = [], ContourSet.__init__
+
+    def record(self, *arguments, **options):
+        create(self, *arguments, **options)
+        made.append(self)
+
+    def find(axes, levels):
+        [drawn] = [each for each in made if each.axes is axes and list(each.levels) == levels]
+        return drawn, np.concatenate(drawn.allsegs[0])
+
+    monkeypatch.setattr(ContourSet, "__init__", record)
+    return find
 
 
-def test_a_map_hatches_the_accurate_region_and_draws_the_q_wave_boundary():
+def test_a_map_hatches_the_accurate_region_and_draws_the_q_wave_boundary(contour_points):
     phase, group = speed_figure([coarse_map("gauss2")], ["phase_speed", "group_speed"]).axes[:2]
     hatched, outline = contour_points(phase, [0.999, 1.001])
     assert all(hatched.hatches)
@@ -37,7 +45,7 @@ def test_a_map_hatches_the_accurate_region_and_draws_the_q_wave_boundary():
     assert contour_points(group, [0])[1][:, 1] == pytest.approx(2.267, abs=2e-3)
 
 
-def test_the_edge_of_growth_is_drawn_at_the_explicit_limit():
+def test_the_edge_of_growth_is_drawn_at_the_explicit_limit(contour_points):
     axes = speed_figure([coarse_map("rk4")], ["amplification"]).axes[0]
     smallest_cfl = contour_points(axes, [0])[1][:, 0].min()
     assert smallest_cfl == pytest.approx(8**0.5 / LELE.max_wavenumber, abs=0.01)
