@@ -12,6 +12,8 @@ import numpy as np
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
 
+_MOST_CONDITIONS = 100
+
 
 def linear_conditions(conditions: Iterable[str], stages: int) -> Array:
     """Rows ``r`` with ``r · (A by rows, b, 1) = 0``. A text may hold several, between commas."""
@@ -32,6 +34,8 @@ def linear_conditions(conditions: Iterable[str], stages: int) -> Array:
                 f"a11 to a{stages}{stages}, b1 to b{stages} and c1 to c{stages}, such as b1=2*b2."
             ) from None
         rows += [left - right for left, right in pairwise(forms)]
+        if len(rows) > _MOST_CONDITIONS:
+            raise InputError(f"Give at most {_MOST_CONDITIONS} side conditions.")
     matrix = np.reshape(rows, (len(rows), stages * (stages + 1) + 1))
     return matrix / np.maximum(abs(matrix).max(axis=1, keepdims=True), np.finfo(float).tiny)
 

@@ -20,6 +20,8 @@ from irkpetsc.schemes import Tableau, load_tableau, write_tableau
 
 Findings = dict[str, Any]
 
+_MOST_WAVES, _MOST_MEBIBYTES = 100_000, 16
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     waves = parser.add_argument_group("the waves that matter, by sigma = omega dt (choose one)")
@@ -120,7 +122,11 @@ def _for_problem(args: argparse.Namespace) -> tuple[Tableau, Findings]:
 def _read_spectrum(path: Path) -> Weight:
     advice = "Each line holds a sigma and its amplitude, and # starts a comment."
     try:
-        lines = path.read_text(encoding="utf-8-sig").replace(",", " ").splitlines()
+        with path.open("rb") as file:
+            content = file.read(_MOST_MEBIBYTES * 2**20 + 1)
+        if len(content) > _MOST_MEBIBYTES * 2**20:
+            raise ValueError(f"it has more than {_MOST_MEBIBYTES} MiB")
+        lines = content.decode("utf-8-sig").replace(",", " ").splitlines()
         with warnings.catch_warnings(action="ignore"):  # of an empty file, which is refused below
             table = np.loadtxt(lines, ndmin=2)
     except OSError as error:
@@ -129,6 +135,11 @@ def _read_spectrum(path: Path) -> Weight:
         raise InputError(f"{path} is not a spectrum: {str(error).rstrip('.')}. {advice}") from None
     if table.shape[1] != 2:
         raise InputError(f"{path} does not have two columns. {advice}")
+    if len(table) > _MOST_WAVES:
+        raise InputError(
+            f"A spectrum holds up to {_MOST_WAVES} waves, and {path} has {len(table)}. "
+            "Sample it more coarsely."
+        )
     return Weight.spectrum(table[:, 0], table[:, 1])
 
 

@@ -30,7 +30,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "optimum": {"stages": 3, "alpha": 20.0},
     "stability": {"scheme": ["gauss3"]},
 }
-_MOST_SCHEMES = 12
+_MOST_SCHEMES, _MOST_CURVES, _MOST_POINTS = 12, 100, 10**6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     _fill_in_defaults(args)
+    _check_sizes(args)
     paths = args.out or [Path(f"{args.kind}.png")]
     for path in paths:
         _check_output(path, args.overwrite)
@@ -87,10 +88,24 @@ def _fill_in_defaults(args: argparse.Namespace) -> None:
         elif key not in defaults:
             taken = ", ".join(f"--{option}" for option in defaults)
             raise InputError(f"--{key} does not apply to `map {args.kind}`, which takes {taken}.")
-        elif key in ("cfl", "sigma", "alpha") and not 0 < value <= LARGEST_SIGMA:
+
+
+def _check_sizes(args: argparse.Namespace) -> None:
+    for key in ("cfl", "sigma", "alpha"):
+        value = getattr(args, key)
+        if value is not None and not 0 < value <= LARGEST_SIGMA:
             raise InputError(
                 f"--{key} must be positive and at most {LARGEST_SIGMA:g}, not {value:g}."
             )
+    if args.n is not None and args.n > _MOST_POINTS:
+        raise InputError(
+            f"--n is at most {_MOST_POINTS}, not {args.n}. Far from both ends a node behaves as "
+            "on a periodic grid, so leave --n out."
+        )
+    if args.kh and len(args.kh) > _MOST_CURVES:
+        raise InputError(f"--kh takes up to {_MOST_CURVES} values, not {len(args.kh)}.")
+    if args.kh and max(args.kh) > LARGEST_SIGMA:
+        raise InputError(f"--kh must be at most {LARGEST_SIGMA:g}, not {max(args.kh):g}.")
 
 
 def _check_output(path: Path, overwrite: bool) -> None:

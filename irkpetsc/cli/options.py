@@ -15,6 +15,8 @@ from irkpetsc.errors import InputError, IrkpetscWarning, unknown_name
 _PETSC_OPTION = re.compile(r"-(?!(h|inf|infinity|nan)$)[a-z]", re.IGNORECASE)
 # A negative value that argparse would take for an option, such as -1e-3 or -4,4.
 _AWKWARD_NEGATIVE = re.compile(r"-(?!(\d+|\d*\.\d+)$)([\d.]|inf|nan)", re.IGNORECASE)
+# argparse's time grows with the square of their number.
+_MOST_WORDS = 25_000
 
 # PETSc looks at these only as it shuts down.
 _READ_AT_EXIT = re.compile(
@@ -37,6 +39,8 @@ class Parser(argparse.ArgumentParser):
 
     def read(self, ours: Sequence[str], petsc: Sequence[str]) -> argparse.Namespace:
         """Parse our words, and refuse what is plainly ours among PETSc's."""
+        if len(ours) > _MOST_WORDS:
+            raise InputError(f"A command takes up to {_MOST_WORDS} words, not {len(ours)}.")
         flags = [flag for action in self._actions for flag in action.option_strings]
         for word in petsc:
             if f"-{word}" in flags and word != "-help":

@@ -80,6 +80,7 @@ def _series_figure(file: h5py.File, args: argparse.Namespace) -> Figure:
 
 def _draw_fields(file: h5py.File, args: argparse.Namespace, out: Path, animate: bool) -> None:
     section = reader.Section(file, args.field, args.slice)
+    runs.check_count(len(section.fields))
     title = _title(file, section.cuts)
     if not section.axes:
         if animate or args.time is not None:

@@ -16,6 +16,7 @@ from irkpetsc.schemes import Tableau
 SOLVERS = ("auto", "fourier", "lines", "assembled")
 #: What a restart can be told to let change.
 CHANGEABLE = ("step", "scheme", "every", "probes", "inputs")
+MOST_PROBES = 10_000
 
 _EXCLUSIVE = [
     ("cfl", "dt"),
@@ -65,6 +66,11 @@ class Settings:
                 require_count(flag(name), count)
                 if count is not None and count > sys.maxsize:
                     raise InputError(f"{flag(name)} is more than any machine can count.")
+        if len(self.probes) > MOST_PROBES:
+            raise InputError(
+                f"A run takes up to {MOST_PROBES} probes, not {len(self.probes)}. "
+                "For more points, save snapshots with --every and --stride."
+            )
         for first, second in _EXCLUSIVE:
             if getattr(self, first) and getattr(self, second):
                 raise InputError(f"Give {flag(first)} or {flag(second)}, not both.")
