@@ -1,201 +1,127 @@
-"""Tableau files with keys: JSON and TOML.
+"""Named values from the formats that have a parser of their own. Nested names are dotted."""
 
-Their own parsers know neither the line of a value nor ``1/4``. So each value is first set aside as
-a ``Entry`` and replaced by its index, and the parser is left to read the structure.
-"""
-
-from __future__ import annotations
-
+import io
 import json
 import re
 import tomllib
-from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from irkpetsc.errors import InputError
-from irkpetsc.schemes.files.arithmetic import MAX_NESTING
-from irkpetsc.schemes.files.draft import Draft, Entry, LineError, Row
-from irkpetsc.schemes.tableau import MAX_STAGES
+from irkpetsc.schemes.files.draft import MOST_VALUES, TOO_LARGE, Entry, LineError
 
-_MOST_VALUES = 10_000
-_TOO_DEEP = f"the file is nested beyond the limit of {MAX_NESTING} levels."
-
-_QUOTED = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*+'|“[^“”\n]*+”"""
-_JSON_TOKEN = re.compile(
-    rf"(?P<comment>(?:#|//).*|/\*(?s:.*?)(?:\*/|\Z))|(?P<string>{_QUOTED})|(?P<space>\s+)"
-    r"""|(?P<bare>(?:[^][{}:,"'\n#/]|/(?![/*])|(?<=\d)//(?=\d))+)|(?P<mark>.)"""
+JSON_START = r"""(?m)^ *\{(?=\s*(["'“/#]|\w+ *:))"""
+_QUOTED = r"""(?P<string>"(?:[^"\\\n]|\\.)*+")|(?P<other>'[^'\n]*+'|“[^“”\n]*+”)|\s+"""
+_JSON_TOKEN = (
+    rf"(?P<comment>(?:#|//).*|/\*(?s:.*?)(?:\*/|\Z))|{_QUOTED}"
+    r"""|(?P<bare>(?:[^][{}:,"'\n#/]|/(?![/*])|(?<=\d)//(?=\d))+)"""
 )
-_TOML_TOKEN = re.compile(
-    r'(?P<comment>#.*)|(?P<string>"""(?:[^\\]|\\[\s\S])*?(?:"{3,5}|\Z)'
-    rf"|'''(?s:.*?)(?:'{{3,5}}|\Z)|{_QUOTED})|(?P<space>\s+)"
-    r"""|(?P<bare>[^][{}=,"'\n#]++)|(?P<mark>.)"""
+TOML_HEADING = r"""(?m:^[ \t]*\[\[?[ "]*[A-Za-z][\w. "-]*\]\]? *(?:#.*)?$)"""
+_TOML_TOKEN = (
+    rf"""(?P<comment>#.*)|(?s:"{{3}}.*?"{{3,5}}|'{{3}}.*?'{{3,5}})|\n|{TOML_HEADING}"""
+    rf"""|(?:"[^"\n]*+"|[\w. -])++(?==)|{_QUOTED}|(?P<bare>[^][{{}}=,"'\n#]++)"""
 )
-_KEY_FOLLOWS = {"JSON": re.compile(r"\s*+:"), "TOML": re.compile(r"[^\S\n]*+=")}
-JSON_START = re.compile(r"^[^\S\n]*+\{", re.MULTILINE)
-_TOML_START = re.compile(r"^[^\S\n]*+(?:\[|[^=\n#]*+=)", re.MULTILINE)
 
 
-def parse_json(text: str) -> Draft:
+def read_json(text: str) -> dict[str, Any]:
     """Beyond JSON: a title, comments, trailing commas, other quotes, and unquoted expressions."""
-    start = JSON_START.search(text)
-    if not start:
-        raise LineError(1, 'a JSON tableau is one object: {"A": [[...], ...], "b": [...]}.')
-    cells: list[Entry] = []
-    pieces: list[str] = []
-    last_comma = None
-    for token, line, _ in _tokens(_JSON_TOKEN, text, start.start()):
-        piece = token[0]
-        if token.lastgroup in ("comment", "space"):
-            pieces.append(" " + "\n" * piece.count("\n"))
-            continue
-        if token.lastgroup != "mark":
-            cell = _cell(token, line, "JSON")
-            if _KEY_FOLLOWS["JSON"].match(text, token.end()):
-                piece = json.dumps(f"{line}:{cell.text}")
-            else:
-                piece = _set_aside(cell, cells)
-        elif piece in "]}" and last_comma:
-            pieces[last_comma] = ""
-        last_comma = len(pieces) if piece == "," else None
-        pieces.append(piece)
+    text = _quoted(text, JSON_START, _JSON_TOKEN)
+    text = re.sub(r'("(?:[^"\\]|\\.)*+")|,(?=\s*+[]}])', r"\1", text)
     try:
-        title = "\n" * text.count("\n", 0, start.start())
-        document = json.loads(title + "".join(pieces), object_pairs_hook=_without_repeats)
+        return _names(json.loads(text, object_pairs_hook=tuple, strict=False))
     except json.JSONDecodeError as error:
         raise LineError(error.lineno, f"this is not valid JSON ({error.msg}).") from None
-    return _draft(document, cells)
 
 
-def parse_toml(text: str) -> Draft:
+def read_toml(text: str) -> dict[str, Any]:
     """Beyond TOML: a title, and unquoted expressions."""
-    start = match.start() if (match := _TOML_START.search(text)) else 0
-    cells: list[Entry] = []
-    pieces = ["\n" * text.count("\n", 0, start)]
-    in_value, dots = False, 0
-    for token, line, depth in _tokens(_TOML_TOKEN, text, start):
-        piece, line_ends = token[0], "\n" * token[0].count("\n")
-        if token.lastgroup in ("comment", "space"):
-            in_value = in_value and (depth > 0 or not line_ends)
-            piece = " " + line_ends
-        elif token.lastgroup == "mark":
-            in_value, dots = in_value or piece == "=", 0
-        elif in_value and not _KEY_FOLLOWS["TOML"].match(text, token.end()):
-            piece = _set_aside(_cell(token, line, "TOML"), cells) + line_ends
-        elif token.lastgroup == "bare" and (dots := dots + piece.count(".")) > MAX_NESTING:
-            raise LineError(line, _TOO_DEEP)  # Each dot of a key opens a table.
-        pieces.append(piece)
+    if re.search(r"(?m)^(?:[^=\n#.,]*+\.){21}.*=", text):
+        raise RecursionError  # Each dot of a key opens a table, at a quadratic cost.
     try:
-        document = tomllib.loads("".join(pieces))
+        return _names(tomllib.loads(_quoted(text, r"(?m)^ *(\[|[^=\n#]*=)", _TOML_TOKEN)))
     except tomllib.TOMLDecodeError as error:
-        cause, _, place = str(error).partition(" (at ")
-        at = re.match(r"line (\d+)", place)
-        line = int(at[1]) if at else text.rstrip().count("\n") + 1
-        raise LineError(line, f"this is not valid TOML ({cause}).") from None
-    return _draft(document, cells)
+        cause, line = re.findall(r"(?s)(.*) \(at (?:line (\d+))?", str(error))[0]
+        raise LineError(int(line or 0), f"this is not valid TOML ({cause}).") from None
 
 
-def _tokens(
-    pattern: re.Pattern[str], text: str, start: int
-) -> Iterator[tuple[re.Match[str], int, int]]:
-    """Each token, its line, and the number of brackets open after it."""
-    line, depth = 1 + text.count("\n", 0, start), 0
-    for token in pattern.finditer(text, start):
-        if token[0] in ('"', "'"):
-            raise LineError(line, "a quotation mark is not closed.")
-        depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))
-        if depth > MAX_NESTING:
-            raise LineError(line, _TOO_DEEP)
-        yield token, line, depth
-        line += token[0].count("\n")
+def _quoted(text: str, start: str, token: str) -> str:
+    """The text from ``start`` on, with each value in double quotes, after a null and its line."""
+
+    def quote(match: re.Match[str]) -> str:
+        if match.lastgroup in (None, "comment"):
+            return "\n" * match[0].count("\n") if match.lastgroup else match[0]
+        plain = match[0].strip() if match["bare"] else match[0][1:-1]
+        quoted = match["string"] or json.dumps(plain, ensure_ascii=False)
+        return f'"\\u0000{text.count(chr(10), 0, match.end()) + 1}:{quoted[1:]}'
+
+    first = match.start() if (match := re.search(start, text)) else 0
+    text = "\n" * text.count("\n", 0, first) + text[first:]
+    return re.sub(token, quote, text)
 
 
-def _cell(token: re.Match[str], line: int, language: str) -> Entry:
-    text = token[0]
-    if token.lastgroup == "bare":
-        return Entry(text.strip(), line)
+def read_yaml(text: str) -> dict[str, Any]:
+    import yaml
+
+    def plain(node: Any) -> Any:
+        if isinstance(node, yaml.ScalarNode):
+            return Entry(node.value, node.start_mark.line + 1)
+        if isinstance(node, yaml.MappingNode):
+            return tuple((str(key.value), value) for key, value in node.value)
+        return node and node.value
+
     try:
-        if language == "TOML" and text[0] != "“":
-            return Entry(tomllib.loads(f"text = {text}")["text"], line)
-        return Entry(json.loads(text, strict=False) if text[0] == '"' else text[1:-1], line)
-    except ValueError:
-        advice = "Save the file as UTF-8." if "\ufffd" in text else "Write a backslash as \\\\."
-        raise LineError(line, f"the quoted text is not valid {language}. {advice}") from None
+        return _names(yaml.compose(text, yaml.BaseLoader), plain)
+    except yaml.YAMLError as error:
+        line = mark.line + 1 if (mark := getattr(error, "problem_mark", None)) else 0
+        raise LineError(line, f"it is not valid YAML: {getattr(error, 'problem', error)}") from None
 
 
-def _set_aside(cell: Entry, cells: list[Entry]) -> str:
-    if len(cells) == _MOST_VALUES:
-        raise LineError(
-            cell.line,
-            f"the file is beyond the limit of {_MOST_VALUES} values. A tableau has at most "
-            f"{MAX_STAGES} stages.",
-        )
-    cells.append(cell)
-    return f" {len(cells) - 1} "
+def read_binary(data: bytes) -> dict[str, Any]:
+    """The arrays of a .mat or .npz file. Pickles are not loaded."""
+    import h5py
+    import scipy.io
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "keys"):
+            return tuple((key, value[key]) for key in value if key[0] not in "#_")
+        if np.size(value) > MOST_VALUES:
+            return "too large"
+        if isinstance(value, h5py.Dataset):  # MATLAB stores columns, and text as 16-bit codes.
+            is_text = value.attrs.get("MATLAB_class") == b"char"
+            value = value[()].tobytes().decode("utf-16-le") if is_text else value[()].T
+        return np.asarray(value.toarray() if hasattr(value, "toarray") else value).tolist()
+
+    try:
+        if data.startswith(b"PK"):
+            return _names(np.load(io.BytesIO(data)), plain)
+        if data[512:516] == b"\x89HDF":
+            return _names(h5py.File(io.BytesIO(data)), plain)
+        return _names(scipy.io.loadmat(io.BytesIO(data), simplify_cells=True), plain)
+    except Exception as error:  # Each library fails on a damaged file in many ways.
+        raise InputError(f"its arrays cannot be read ({error}).") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A JSON object from keys that were written as ``line:key``."""
-    table = {}
-    for marked, value in pairs:
-        line, _, key = marked.partition(":")
-        if key in table:
-            raise LineError(int(line), f"the key {key!r} is given twice. Keep one.")
-        table[key] = value
-    return table
+def _names(document: Any, plain: Any = lambda value: value) -> dict[str, Any]:
+    """``plain`` makes a list, a dict, a tuple of its pairs or a single value out of a node."""
+    names, budget = dict[str, Any](), iter(range(MOST_VALUES))
 
+    def entry(text: str) -> Entry:
+        line, _, rest = text[1:].partition(":")
+        return Entry(rest, int(line)) if text.startswith("\0") else Entry(text, 0)
 
-def _lookup(table: dict[str, Any], key: str) -> Any:
-    """The value under ``key``, or else under that key in another case; None without either."""
-    return table.get(
-        key, next((v for k, v in table.items() if k.strip().lower() == key.lower()), None)
-    )
+    def walk(node: Any, path: str) -> Any:
+        if next(budget, None) is None:
+            raise InputError(TOO_LARGE)
+        if isinstance(value := plain(node), list):
+            return [walk(item, f"{path}{i}.") for i, item in enumerate(value)]
+        if not isinstance(value, dict | tuple):
+            return value if isinstance(value, Entry) else entry(str(value))
+        for key, item in value.items() if isinstance(value, dict) else value:
+            if (name := path + entry(key).text.strip()) in names:
+                raise LineError(entry(key).line, f"the key {name!r} is given twice. Keep one.")
+            names[name] = walk(item, f"{name}.")
+        return Entry("{...}", 0)
 
-
-def _draft(document: dict[str, Any], cells: list[Entry]) -> Draft:
-    def line_of(value: Any) -> int:
-        while value and not isinstance(value, int):
-            value = next(iter(value.values() if isinstance(value, dict) else value))
-        return cells[value].line if isinstance(value, int) else 1
-
-    def row(value: Any, label: str) -> Row:
-        if not isinstance(value, list) or not all(isinstance(item, int) for item in value):
-            raise LineError(
-                line_of(value), f"{label} must be one list of numbers, like [0.5, 0.5]."
-            )
-        return Row(tuple(cells[index] for index in value), line_of(value))
-
-    def optional(key: str) -> Any:
-        value = _lookup(table, key)
-        return None if isinstance(value, int) and cells[value].text == "null" else value
-
-    table = _tableau_table(document)
-    A, c, name = _lookup(table, "A"), optional("c"), optional("name")
-    if not isinstance(A, list):
-        raise LineError(line_of(A), "A must be a list of rows, like [[0, 0], [0.5, 0.5]].")
-    if isinstance(name, list | dict):
-        raise LineError(line_of(name), "the name must be text.")
-    return Draft(
-        tuple(row(value, f"row {i} of A") for i, value in enumerate(A, start=1)),
-        row(_lookup(table, "b"), "b"),
-        None if c is None else row(c, "c"),
-        None if name is None else cells[name].text,
-    )
-
-
-def _tableau_table(document: dict[str, Any]) -> dict[str, Any]:
-    """The document itself, or the one table within it that holds a tableau."""
-    table = document
-    if _lookup(document, "A") is None:
-        inner = {
-            key: value
-            for key, value in document.items()
-            if isinstance(value, dict) and _lookup(value, "A") is not None
-        }
-        if len(inner) > 1:
-            first, second, *_ = inner
-            raise InputError(f"it holds more than one tableau ({first!r}, {second!r}). Keep one.")
-        table = next(iter(inner.values()), document)
-    for key in ("A", "b"):
-        if _lookup(table, key) is None:
-            raise InputError(f"the key {key!r} is missing. A tableau needs 'A' and 'b'.")
-    return table
+    walk(document, "")
+    return names

@@ -1,53 +1,35 @@
-"""Reading a tableau file: its encoding, its format, and what is doubtful in its numbers."""
+"""Reading a tableau file: its encoding and its format."""
 
-from __future__ import annotations
-
-import codecs
+import json
 import os
 import re
 import stat
-import statistics
 import warnings
-from collections.abc import Iterator
-from decimal import Decimal
+from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from irkpetsc.errors import InputError, IrkpetscWarning
-from irkpetsc.schemes.files.draft import LineError
-from irkpetsc.schemes.files.keyed import JSON_START, parse_json, parse_toml
+from irkpetsc.schemes.doubts import doubts
+from irkpetsc.schemes.files import keyed
+from irkpetsc.schemes.files.draft import from_names
+from irkpetsc.schemes.files.script import CODE, read_script
 from irkpetsc.schemes.files.tabular import read_table
 from irkpetsc.schemes.tableau import Tableau
-from irkpetsc.schemes.trees import TOLERANCE, classical_order
 
 MAX_BYTES = 256 * 1024
-
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Byte-order marks, zero-width spaces, direction marks, and the end-of-file mark of DOS.
-_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
-_MARKDOWN_FENCE = re.compile("^```.*", re.MULTILINE)
-_TOML_MATRIX = re.compile(r"^[ \t]*+A[ \t]*+=[ \t]*+\[\s*+\[", re.MULTILINE)
-# An order condition is off by up to about this many times the error of the coefficients.
-_AMPLIFICATION = 10
-# No scheme is designed to miss order 2 by less than this.
-_NEAR_MISS = 1e-4
+# Brackets are assigned to A, or a number to one of its entries.
+_SCRIPT = r"(?m)^[^#%\n]*?\b[Aa](:?\s*\[\[| *:?=(\s*|.*)\[|[_[({]*\d[\d_, ()[\]{}]*[\d)\]}] *:?=)"
 
 
 def read_tableau(path: str | os.PathLike[str]) -> Tableau:
     """The tableau in a file, with a warning for each sign that it is not the one meant."""
     file = Path(os.path.expanduser(path))
     try:
-        tableau = _parse(_decode(_contents(file)), file)
-    except InputError as error:
-        raise InputError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
-    for doubt in _doubts(tableau):
+        tableau = _parse(_contents(file), file.suffix.lower(), file.stem)
+    except (InputError, RecursionError, MemoryError) as error:
+        cause = str(error) if isinstance(error, InputError) else "it is nested beyond 20 levels."
+        raise InputError(f"{path}{',' if cause.startswith('line ') else ':'} {cause}") from None
+    for doubt in doubts(tableau):
         warnings.warn(f"{path}: {doubt}", IrkpetscWarning, stacklevel=3)
     return tableau
 
@@ -68,72 +50,35 @@ def _contents(file: Path) -> bytes:
     return data
 
 
-def _decode(data: bytes) -> str:
-    """The text, with ``\\n`` ending its lines.
-
-    A legacy code page is not guessed at: its letters become U+FFFD, which is harmless in a comment
-    and refused in a number.
-    """
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 4 * data.count(0) > len(data):
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    text = data.decode(encoding, errors="replace")
+def decode(data: bytes) -> str:
+    """Plain text. A legacy code page is not guessed at: its letters become U+FFFD."""
+    text = data.decode(json.detect_encoding(data), errors="replace")  # Any of the UTFs
     if "\0" in text or data.startswith(b"PK\3\4"):
-        raise InputError(
-            "it is not a text file. Save the tableau as CSV, JSON, TOML or plain text."
-        )
-    if not text.strip("\ufeff \t\r\n"):
+        raise InputError("it is not a text file. Save it as CSV.")
+    # Byte-order marks, zero-width spaces, direction marks, and the end-of-file mark of DOS go.
+    return re.sub("\r\n?", "\n", re.sub("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]", "", text))
+
+
+def _parse(data: bytes, suffix: str, name: str) -> Tableau:
+    if data.startswith(b"MATLAB 5") or suffix == ".npz" or (suffix == ".mat" and b"\0" in data):
+        return from_names(keyed.read_binary(data), name)
+    text = re.sub("(?m)^```.*", "", decode(data))
+    if not text.strip():
         raise InputError("the file is empty.")
-    return _MARKDOWN_FENCE.sub("", re.sub("\r\n?", "\n", _INVISIBLE.sub("", text)))
-
-
-def _parse(text: str, file: Path) -> Tableau:
-    suffix = file.suffix.lower()
-    if suffix == ".json" or (suffix != ".toml" and JSON_START.search(text)):
-        return parse_json(text).tableau(file.stem)
-    if suffix == ".toml" or _TOML_MATRIX.search(text):
-        return parse_toml(text).tableau(file.stem)
-    return read_table(text, file.stem)
-
-
-def _doubts(tableau: Tableau) -> Iterator[str]:
-    order, slack = classical_order(tableau), TOLERANCE
-    for decimals in _decimals_kept(tableau):
-        tolerance = _AMPLIFICATION * 0.5 * 10.0**-decimals
-        if tolerance > TOLERANCE and (meant := classical_order(tableau, tolerance)) > order:
-            slack = tolerance
-            yield (
-                f"rounded digits cost the scheme its order. It meets the conditions of order "
-                f"{meant} to the {decimals} decimals given, but as written its order is {order}. "
-                f"Give 16 digits, or exact expressions such as 1/4 - sqrt(3)/6."
-            )
-            break
-    else:
-        if order == 0:
-            yield f"b sums to {tableau.b.sum():.9g}, not 1, so the scheme does not converge."
-        elif order == 1 and classical_order(tableau, _NEAR_MISS) > 1:
-            yield "the scheme narrowly misses order 2, and its order is 1. Look for a misprint."
-
-    row_sums = tableau.A.sum(axis=1)
-    i = np.argmax(abs(tableau.c - row_sums))
-    if abs(tableau.c[i] - row_sums[i]) > slack:
-        yield (
-            f"c is not the row sums of A: row {i + 1} sums to {row_sums[i]:.9g}, but its c is "
-            f"{tableau.c[i]:.9g}. As written the order is {order}. Leave c out to use the row sums."
-        )
-    if "\ufffd" in tableau.name:
-        yield f"the name {tableau.name!r} has lost a letter. Save the file as UTF-8."
-
-
-def _decimals_kept(tableau: Tableau) -> list[int]:
-    """The usual and then the least number of decimals in coefficients that look rounded.
-
-    Those such as 0.075 = 3/40 and 0.015625 = 1/64 look exact.
-    """
-    counts = []
-    for value in np.concatenate([tableau.A.ravel(), tableau.b, tableau.c]).tolist():
-        written = Decimal(repr(value))
-        denominator = written.as_integer_ratio()[1]
-        if denominator >= 50 and denominator.bit_count() > 1:
-            counts.append(-int(written.as_tuple().exponent))
-    return [statistics.median_high(counts), min(counts)] if counts else []
+    if suffix in (".yaml", ".yml") or re.search(r"(?m)^ *[Aab]: *\n *- ", text):
+        return from_names(keyed.read_yaml(text), name)
+    is_python = suffix == ".py" or "array(" in text
+    if suffix == ".toml" or all(re.search(x, text) for x in (keyed.TOML_HEADING, r"= *\[\s*\[")):
+        return from_names(keyed.read_toml(text), name)
+    if suffix == ".json" or (not is_python and re.search(keyed.JSON_START, text)):
+        return from_names(keyed.read_json(text), name)
+    with suppress(ValueError, IndexError):
+        name = json.loads(re.findall(r'(?m)^# name: (".*")[,;\s]*?$', text)[0])
+    if not (is_python or (suffix == ".m" and "=" in text) or re.search(_SCRIPT, text)):
+        return read_table(text, name)
+    try:
+        return from_names(read_script(text, is_python), name)
+    except InputError as error:
+        with suppress(InputError):  # Brackets may be no more than the edges of a printed table.
+            return read_table(text, name, CODE)
+        raise error

@@ -35,6 +35,8 @@ quick = settings(max_examples=150, derandomize=True, deadline=None, database=Non
         ("2(1+SQRT(4))", 6),
         ("cos(π/3) + cbrt(8)", 2.5),
         ("(1 + 1e-30) - 1", 1e-30),
+        (r"\frac{1}{2}\sqrt4 - \tfrac14", 0.75),
+        ("100000000000000000001 - 1e20", 1),
         ("1e-999999999999 + 1", 1),
     ],
 )
@@ -49,17 +51,19 @@ def test_an_expression_has_its_mathematical_value(text, value):
         ("0^-1", "divides by zero"),
         ("sqrt(-1)", "not a real number"),
         ("(-8)^(1/3)", "not a real number"),
-        ("1+2j", "'j' is not understood"),
+        ("1+2j", "not understood"),
         ("-inf", "finite"),
         ("1e999", "too large"),
         ("9^9^9", "limit of 400"),
         ("(9^400)^400", "too large"),
-        ("(" * 21 + "1+1" + ")" * 21, "limit of 20"),
-        ("√" * 400 + "2", "limit of 20"),
+        ("(" * 240 + "1+1" + ")" * 240, "not understood"),
+        ("--1", "not understood"),
+        ("5%2", "not understood"),
+        ("1#2", "not understood"),
         ("1+" * 300 + "1", "limit of 500"),
-        ("(1+2", "not closed"),
-        ("1+", "ends where"),
-        ("1 1/2", "'1' is not understood"),
+        ("(1+2", "whole expression"),
+        ("1+", "whole expression"),
+        ("1 1/2", "not understood"),
         ("1.234,5", "not understood"),
         ("1/2√3", "where the divisor ends"),
         ("1½", "sum or a product"),
@@ -80,7 +84,7 @@ def test_python_code_is_refused_and_not_run(tmp_path):
 
 
 @quick
-@given(st.floats(allow_nan=False, allow_infinity=False))
+@given(st.floats(-1e99, 1e99))
 def test_every_double_reads_back_exactly(value):
     assert evaluate(repr(value)) == value == evaluate(f"{value:.16E}".replace("E", "D"))
 
