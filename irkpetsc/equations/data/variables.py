@@ -1,0 +1,103 @@
+"""What a data file holds, whatever its format, and what its stored numbers mean."""
+
+from __future__ import annotations
+
+import operator
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from irkpetsc.errors import InputError, unknown_name
+
+_ENCODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_LIMITS = ("valid_min", "valid_max")
+# What netCDF leaves in floats that were never written.
+_UNWRITTEN = 9.969209968386869e36
+# Names that mean a coordinate wherever they stand. A depth or a height may be a value instead.
+COORDINATES = {"x": "x", "y": "y", "z": "z", "lon": "x", "lat": "y"}
+COORDINATES |= {"longitude": "x", "latitude": "y"}
+_ROLES = {
+    "t": r"t|(\w+_)?times?(_\w+)?|steps?|snapshots?|frames?|records?|\w+ since .*",
+    "x": r"(\w+_|n)?x([a-z]|_\w+)?|(\w+_)?lon(gitude)?(_\w+)?|degrees?_?e(ast)?|easting|west_east",
+    "y": r"(\w+_|n)?y([a-z]|_\w+)?|(\w+_)?lat(itude)?(_\w+)?|degrees?_?n(orth)?|northing"
+    r"|south_north",
+    "z": r"(\w+_|n)?z([a-z]|_\w+)?|depth|height|alt(itude)?|lev(el)?|bottom_top",
+}
+
+
+def role_of(*words: object) -> str | None:
+    """``"x"``, ``"y"``, ``"z"`` or ``"t"``, by the first of these names or units that tells."""
+    for word in words:
+        for role, pattern in _ROLES.items():
+            if isinstance(word, str) and re.fullmatch(pattern, word.rpartition("/")[2].lower()):
+                return role
+    return None
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array that is read only when ``values`` is sliced.
+
+    ``dimensions`` has the name of each dimension, which is also that of its coordinates if it has
+    any, or is empty if the format names none. ``labels`` are further names for them.
+    """
+
+    values: Any
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    dimensions: Sequence[str] = ()
+    labels: Sequence[str] = ()
+    can_grow: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
+
+    def role(self, name: str) -> str | None:
+        """Which coordinate this is, by the CF conventions or else by its name."""
+        axis, standard, units = map(self.attributes.get, ("axis", "standard_name", "units"))
+        telling_units = units if re.search("degree|since", str(units)) else None
+        return role_of(axis, name, standard, telling_units, self.attributes.get("NAME"))
+
+    def decoded(self, stored: Any) -> np.ndarray:
+        """Some of the stored numbers, unpacked, with NaN where one is missing or not valid."""
+        stored = np.asarray(stored)
+        if stored.dtype.kind not in "fiub":
+            raise InputError(f"it holds {stored.dtype}, not real numbers.")
+        values = stored
+        if encoding := {key: self.attributes[key] for key in _ENCODING if key in self.attributes}:
+            values = _unpacked(stored, encoding)
+        is_bad = stored == np.float32(_UNWRITTEN) if stored.dtype.kind == "f" else False
+        low, high = self.attributes.get("valid_range", map(self.attributes.get, _LIMITS))
+        for limit, is_beyond in ((low, operator.lt), (high, operator.gt)):
+            if limit is not None and "_Unsigned" not in encoding:
+                # A limit of the packed type bounds the packed numbers.
+                is_packed = np.asarray(limit).dtype.kind == stored.dtype.kind
+                is_bad = is_bad | is_beyond(stored if is_packed else values, limit)
+        return np.where(is_bad, np.nan, values) if np.any(is_bad) else values
+
+
+def _unpacked(stored: np.ndarray, encoding: dict[str, Any]) -> np.ndarray:
+    import xarray
+
+    native = stored.ravel().astype(stored.dtype.newbyteorder("="))
+    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+        dataset = xarray.decode_cf(xarray.Dataset({"values": ("point", native, encoding)}))
+        return dataset["values"].to_numpy().reshape(stored.shape)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The variables of an open file. ``get`` gives None for a name that is not among them."""
+
+    format: str
+    names: Sequence[str]
+    get: Callable[[str], Variable | None]
+
+    def require(self, name: str) -> Variable:
+        if (variable := self.get(name)) is None:
+            raise unknown_name("dataset", name, self.names)
+        return variable
