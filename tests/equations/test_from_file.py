@@ -124,6 +124,14 @@ def test_a_missing_value_is_refused_with_its_place(tmp_path, value, attributes):
         read(tmp_path / "a.nc")
 
 
+def test_integers_that_netcdf_never_wrote_are_missing(tmp_path):
+    xarray.Dataset({"u": ("x", np.array([1, -32767, 3], "i2"))}).to_netcdf(
+        tmp_path / "a.nc", engine="scipy"
+    )
+    with pytest.raises(InputError, match=r"gap at index \[1\]"):
+        read(tmp_path / "a.nc", [np.arange(3.0)], [None])
+
+
 def test_values_may_be_missing_outside_the_domain(tmp_path):
     u = labelled(y=np.linspace(0, 4, 61))
     u.where(abs(u.y - 2) < 1.001).to_netcdf(tmp_path / "a.nc", engine="scipy")
@@ -280,6 +288,8 @@ def test_a_table_in_one_dimension(tmp_path, text):
         ("x,u\n0,1\n,2\n2,4", "line 3 lacks a coordinate"),
         ("x,u\n0,1\n1,2,5\n2,4", "line 3 has 3 entries"),
         ("x;u\n0;1.5\n1;2,000\n2;4", "line 3: '2,000' is not a number"),
+        ('x,u\n0,999\n1,"1,200"\n2,4', "decimals or thousands"),
+        ("x,u\n0,1\n#REF!,2\n2,4", "line 3: '#REF!' is not a number"),
         ("x,u\n0,1\n1,2\n1,3\n2,4", "repeat"),
         ("x,v\n0,1\n1,2\n2,4", "Unknown column 'u'"),
         ("x,y,u\n0,0,1\n0,1,2\n2,0,4\n2,1,4", "varies along x, y"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from irkpetsc.errors import InputError, unknown_name
 from irkpetsc.schemes.files.reading import decode
 
 _NUMBER = re.compile(r"(?i)[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)")
+# A spreadsheet's #N/A and #DIV/0! are not comments.
+_COMMENT = re.compile(r'[ "]*(?!#N/A|#[A-Z/0]+[!?])[#%!]')
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-", "--")
 # Titles and notes stand within this many lines of the top.
 _HEAD = 200
@@ -37,7 +40,7 @@ def read_csv(path: str, name: str, dimensions: int) -> Contents:
         cells += [""] * (width - len(cells))
     if titles:
         variables = _points(titles, rows, name, dimensions)
-    elif not _NUMBER.fullmatch(rows[0][1][0]) and len(rows) > 1 and width > 1:
+    elif (not rows[0][1][0] or any(_roles(rows[0][1][0]))) and len(rows) > 1 and width > 1:
         variables = _edged(rows, name)
     else:
         variables = {name: Variable(_numbers(rows, [*range(width)]))}
@@ -46,46 +49,56 @@ def read_csv(path: str, name: str, dimensions: int) -> Contents:
 
 def _table(path: str, most: int | None = None) -> tuple[list[str], list[_Row]]:
     """The titles of the columns, if there are any, and the rows with their line numbers."""
-    text = re.sub("[−–]", "-", decode(Path(path).read_bytes())).replace("\xa0", " ")
+    text = re.sub("[−–]", "-", decode(Path(path).read_bytes()))
     lines = [(n, line) for n, line in enumerate(text.split("\n")[:most], 1) if line.strip(' \t,;"')]
-    sample = [line for _, line in lines[:_HEAD] if not _is_comment(line)]
+    separator = _separator([line for _, line in lines[:_HEAD] if not _COMMENT.match(line)])
+    rows = _body([(n, _cells(line, separator)) for n, line in lines if not _COMMENT.match(line)])
+    grouped = (re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", x) for _, row in rows for x in row if "," in x)
+    if separator != ";" and (first := next(grouped, None)) and all(grouped):
+        raise InputError(f"the comma in {first[0]} may mark decimals or thousands.")
+    above = [line for n, line in lines[:_HEAD] if n < rows[0][0]]
+    return _heading(above, separator, len(rows[0][1])), rows
+
+
+def _separator(lines: list[str]) -> str:
+    """The first that makes the most rows of plain numbers. A comma may also mark decimals."""
 
     def count(separator: str) -> int:
-        rows = (_cells(line, separator) for line in sample)
+        rows = (_cells(line, separator) for line in lines)
         return sum(all(map(_NUMBER.fullmatch, filter(None, cells))) for cells in rows)
 
-    # The first that makes the most rows of plain numbers. A comma may also mark decimals.
-    separator = max(",;\t ", key=count)
-    if not count(separator):  # A column holds text.
-        separator = max(";\t, ", key=lambda s: sum(s in line for line in sample))
-    rows = [(n, _cells(line, separator)) for n, line in lines if not _is_comment(line)]
-    with_numbers = [(n, cells) for n, cells in rows if any(map(_NUMBER.fullmatch, cells))]
-    if not with_numbers:
+    if count(best := max(",;\t ", key=count)):
+        return best
+    return max(";\t, ", key=lambda s: sum(s in line for line in lines))  # A column holds text.
+
+
+def _body(rows: list[_Row]) -> list[_Row]:
+    """Without the titles above, the notes below, and empty columns on the right."""
+    counts = Counter(filter(None, (_numeric(cells) for _, cells in rows[:_HEAD])))
+    if not counts:
         raise InputError("it holds no rows of numbers.")
-    usual = Counter(_numeric(cells) for _, cells in with_numbers[:_HEAD]).most_common(1)[0][0]
-    full = [n for n, cells in with_numbers if _numeric(cells) >= min(usual, 2)]
-    last = max(
-        full[-1], *(n for n, cells in with_numbers[-_HEAD:] if _NUMBER.fullmatch(cells[0])), 0
-    )
-    first = min(
-        full[0], *(n for n, cells in with_numbers[:_HEAD] if _NUMBER.fullmatch(cells[0])), last
-    )
-    rows = [row for row in rows if first <= row[0] <= last]
+    fewest = min(counts.most_common(1)[0][0], 2)
+
+    def is_text(cells: list[str]) -> bool:
+        return _numeric(cells) < fewest and not _NUMBER.fullmatch(cells[0])
+
+    for _ in range(2):
+        rows = [*dropwhile(lambda row: is_text(row[1]), rows)][::-1]
     while all(len(cells) > 1 and not cells[-1] for _, cells in rows):
         rows = [(n, cells[:-1]) for n, cells in rows]
-    width = len(rows[0][1])
-    # A row of units may stand between the titles and the numbers, and titles may be a comment.
-    above = [
-        (_titles(line, separator), _is_comment(line)) for n, line in lines[:_HEAD] if n < first
-    ]
-    fitting = [(titles, hidden) for titles, hidden in above[::-1] if len(titles) >= width]
-    naming = [titles for titles, _ in fitting if any(role_of(title) for title in titles)]
-    plain = [titles for titles, hidden in fitting if not hidden and len(titles) == width]
-    return next((t for t in naming if len(t) == width or t == fitting[0][0]), [*plain, []][0]), rows
+    return rows
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "%", "!")) and not line.startswith("#N/A")
+def _heading(lines: list[str], separator: str, width: int) -> list[str]:
+    """Titles that name a coordinate may be a comment, or stand above a row of units."""
+    plain: list[str] = []
+    for i, line in enumerate(reversed(lines)):
+        titles = _titles(line, separator)
+        if any(map(role_of, titles)) and (len(titles) == width or (len(titles) > width and not i)):
+            return titles
+        if not plain and len(titles) == width and not _COMMENT.match(line):
+            plain = titles
+    return plain
 
 
 def _numeric(cells: list[str]) -> int:
@@ -122,10 +135,14 @@ def _numbers(rows: list[_Row], columns: list[int]) -> Array:
     return np.array(texts, dtype=float).reshape(len(rows), -1)
 
 
+def _roles(corner: str) -> list[str | None]:
+    return [role_of(word) for word in re.findall(r"[a-z_]+", corner.lower())]
+
+
 def _edged(rows: list[_Row], name: str) -> dict[str, Variable]:
     """The first row and column are coordinates. The corner may name them, as ``y\\x`` does."""
     corner, columns = rows[0][1][0], [*range(1, len(rows[0][1]))]
-    named = [role_of(word) for word in re.findall(r"[a-z_]+", corner.lower())]
+    named = _roles(corner)
     down = named[0] if named and named[0] else "y"
     across = named[1] if named[1:] and named[1] else "y" if down == "x" else "x"
     edges = {down: _numbers(rows[1:], [0]).ravel(), across: _numbers(rows[:1], columns).ravel()}

@@ -15,8 +15,8 @@ from irkpetsc.errors import InputError, unknown_name
 
 _ENCODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _LIMITS = ("valid_min", "valid_max")
-# What netCDF leaves in floats that were never written.
-_UNWRITTEN = 9.969209968386869e36
+# What netCDF leaves where nothing was written, by the type of the numbers.
+_UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": 1 - 2**31}
 # Names that mean a coordinate wherever they stand. A depth or a height may be a value instead.
 COORDINATES = {"x": "x", "y": "y", "z": "z", "lon": "x", "lat": "y"}
 COORDINATES |= {"longitude": "x", "latitude": "y"}
@@ -70,7 +70,9 @@ class Variable:
         values = stored
         if encoding := {key: self.attributes[key] for key in _ENCODING if key in self.attributes}:
             values = _unpacked(stored, encoding)
-        is_bad = stored == np.float32(_UNWRITTEN) if stored.dtype.kind == "f" else False
+        # Packed integers, and those of other formats, may use their whole range.
+        may_be_unwritten = stored.dtype.kind == "f" or bool(self.dimensions and not encoding)
+        is_bad = may_be_unwritten and stored == _UNWRITTEN.get(stored.dtype.str[1:], np.nan)
         low, high = self.attributes.get("valid_range", map(self.attributes.get, _LIMITS))
         for limit, is_beyond in ((low, operator.lt), (high, operator.gt)):
             if limit is not None and "_Unsigned" not in encoding:

@@ -51,8 +51,8 @@ def _contents(file: Path) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Plain text. A legacy code page is not guessed at: its letters become U+FFFD."""
-    text = data.decode(json.detect_encoding(data), errors="replace")  # Any of the UTFs
+    """Text in any UTF. A legacy code page is not guessed at: its letters become U+FFFD."""
+    text = data.decode(json.detect_encoding(data), errors="replace").replace("\xa0", " ")
     if "\0" in text or data.startswith(b"PK\3\4"):
         raise InputError("it is not a text file. Save it as CSV.")
     # Byte-order marks, zero-width spaces, direction marks, and the end-of-file mark of DOS go.

@@ -36,7 +36,7 @@ _MATLAB = {
     r"\.?(\*\*|[*/^'])": lambda m: {"*": "@", "/": "//", "'": " .T", ".'": " .T"}.get(m[0], m[1]),
 }
 # A line that may change the tableau, and so is no title or note.
-CODE = r"(if|for|while|do|switch|try|load|run|eval|exec)\b|a[\d[]|.*\b[Abc]\b([(['.]\S|[),]|.*=)"
+CODE = r"(if|for|while|do|case|try|load|run|eval|exec)\b|a(\d\d|\[)|.*\b[Abc]\b([(['.]\S|[),]|.*=)"
 _NAMES = r"\(?((array\(|Tableau\()*[^\W\d]\w*+\)*(, )?)+"
 _AS_GIVEN = ("array", "asarray", "Matrix", "float", "float64", "double", "sym", "copy", "transpose")
 
