@@ -115,7 +115,9 @@ def test_the_install_without_petsc_has_all_that_its_commands_need(tmp_path):
     left_out = {re.match(r"[\w-]+", line)[0].lower() for line in declared} - set(listed)
     assert {"petsc4py", "mpi4py", "numba"} <= left_out
     launch.cli("run", "wave-packet", "--steps", 1, "--out", "run.h5", cwd=tmp_path)
+    (tmp_path / "midpoint.yaml").write_text("A:\n  - [0.5]\nb:\n  - 1\n")
     lines = [
+        "schemes midpoint.yaml",
         "design --alpha 4 --out mine.json",
         "schemes mine.json",
         "map phase --scheme mine.json gauss3 --out map.svg --out map.h5",
