@@ -38,11 +38,18 @@ class RewrittenError(Exception):
     """Another program has stored the file in structures that cannot be changed safely."""
 
 
+class ReadError(OSError):
+    """The system failed to read a file, as opposed to writing it."""
+
+
 class DisturbedError(OSError):
     """Something else has happened to the file while it was being written."""
 
 
-def lock_as_reader(descriptor: int) -> None:
+def _lock_as_reader(descriptor: int) -> None:
+    # HDF5's own switch. SMB shares need it, for there a lock refuses even our other descriptors.
+    if os.environ.get("HDF5_USE_FILE_LOCKING") in ("FALSE", "0"):
+        return
     try:
         fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -62,7 +69,10 @@ def read_into(descriptor: int, address: int, data: Any) -> None:
     def read(descriptor: int, rest: memoryview, address: int) -> int:
         return os.preadv(descriptor, [rest], address)
 
-    _move_all(read, descriptor, address, data, "the system read only part of the data")
+    try:
+        _move_all(read, descriptor, address, data, "the system read only part of the data")
+    except OSError as error:
+        raise ReadError(error.errno, error.strerror) from error
 
 
 def _move_all(
@@ -90,7 +100,7 @@ class Container:
     def __init__(self, path: Path, room: Callable[[int], int] = lambda used: 0) -> None:
         self._descriptor, self._room = os.open(path, os.O_RDWR), room
         try:
-            lock_as_reader(self._descriptor)
+            _lock_as_reader(self._descriptor)
             if self.read(0, len(_SUPERBLOCK)) != _SUPERBLOCK:
                 raise RewrittenError
             status = os.fstat(self._descriptor)

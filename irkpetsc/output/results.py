@@ -20,7 +20,7 @@ from mpi4py import MPI
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError, IrkpetscWarning, RunError
 from irkpetsc.output import schema
-from irkpetsc.output.container import DisturbedError
+from irkpetsc.output.container import DisturbedError, ReadError
 from irkpetsc.output.growing import chunk_shape
 from irkpetsc.output.layout import Forecast, Layout
 from irkpetsc.output.slabs import SharedFile, Slab
@@ -326,7 +326,8 @@ class ResultFile:
         return _together(self._comm, action, self._failure)
 
     def _failure(self, cause: BaseException) -> Exception:
-        what = f"Cannot write {self._path}: {_words(cause)}."
+        what = f"Cannot {'read' if isinstance(cause, ReadError) else 'write'} {self._path}: "
+        what += f"{_words(cause)}."
         if not self._opened:
             self._failed = InputError(f"{what} Mend the cause, or choose another --out.")
         elif isinstance(cause, DisturbedError):

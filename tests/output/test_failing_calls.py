@@ -109,6 +109,7 @@ def fail_each_read(model, path, comm, spoil, rank=0, stride=1):
         if not comm.bcast(happened, root=rank):
             assert model.run(path, comm, STEPS, resume=True) == 2
             return count
+        assert message.startswith("Cannot read")
         assert str(path) in message
         assert path.read_bytes() == before
 

@@ -63,6 +63,12 @@ def test_a_job_is_shut_out_while_a_writer_has_the_file(path, comm):
         MODEL.run(path, comm, steps=4, resume=True)
 
 
+def test_hdf5s_own_switch_turns_the_lock_off(path, comm, monkeypatch):
+    monkeypatch.setenv("HDF5_USE_FILE_LOCKING", "FALSE")
+    with begun(path, comm), opened(path, "r+") as (_, answer):
+        assert answer == "open"
+
+
 def grown_without_a_lock(path):
     with open(path, "r+b") as stream, h5py.File(stream, "r+") as file:
         file["mine"] = np.arange(1000)
