@@ -6,7 +6,9 @@ that sum by parts in a diagonal norm, that keeps the energy estimate of the cont
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,13 @@ from mpi4py import MPI
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.collective import shared_mistakes
 from irkpetsc.discretise.domain import Domain
-from irkpetsc.discretise.jacobians import time_derivative
+from irkpetsc.equations import graph
 from irkpetsc.equations.axes import Dirichlet, Outflow, Periodic, Wall
+from irkpetsc.equations.calculus import Difference, finite_part, tangent
 from irkpetsc.equations.origins import Mistake
 from irkpetsc.equations.values import Value
 from irkpetsc.grid import blocks
-from irkpetsc.grid.blocks import Block
+from irkpetsc.grid.blocks import Block, Select
 from irkpetsc.grid.constraints import Constraints, Face, face_index
 
 #: A speed this small beside the largest is round-off, and counts as neither in nor out.
@@ -29,12 +32,38 @@ STANDING = 1e-10
 NO_FLOW = 1e-4
 #: A projector larger than this belongs to a system that is not hyperbolic.
 WORST_CONDITION = 1e10
+#: The sixth-order central difference, and its spacing as a fraction of the time step.
+TIME_WEIGHTS, TIME_STEP = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}, 1 / 32
+
+#: Gives an axis's A in ``du/dt + A du/dx``, at some of the points.
+Velocities = Callable[[int, Select], Block]
 
 
-def _on_face(velocity: Block, index: tuple[slice, ...], fields: int, side: int) -> Array:
-    """The outward velocity matrix at each point of a face."""
-    entries = {key: v[index] if v.ndim else v for key, v in velocity.items()}
-    return (2 * side - 1) * np.nan_to_num(blocks.dense(entries, range(fields)))
+def _rate_of_change(value: Value) -> Callable[[float, float], dict[int, Array]]:
+    """From the time and the step: exact if the value can be traced, and else by differences."""
+
+    def by_differences(t: float, dt: float) -> dict[int, Array]:
+        step = TIME_STEP * dt
+        samples = [(w, value(t + j * step), value(t - j * step)) for j, w in TIME_WEIGHTS.items()]
+        return {
+            f: np.asarray(sum(w * (after[f] - before[f]) for w, after, before in samples) / step)
+            for f in samples[0][1]
+        }
+
+    time = graph.leaf("input", "t", graph.TIME)
+    for medium in (value.scope.constants, {}):
+        with suppress(Mistake):
+            entries = value.traced({"t": time} | {k: graph.data(v) for k, v in medium.items()})
+            break
+    else:
+        return by_differences
+    slopes = tangent(list(entries.values()), {time: graph.ONE})
+    if any(isinstance(node.op, Difference) for node in graph.ordered(slopes)):
+        return by_differences
+    # Here an infinite slope is a mistake to report.
+    slopes = graph.rewritten(slopes, lambda node, args: args[0] if node.op is finite_part else None)
+    interpreter = graph.Interpreter(slopes, {time})
+    return lambda t, _: dict(zip(entries, interpreter({time: np.float64(t)}), strict=True))
 
 
 def _outgoing_projector(outward: Array, fastest: float) -> Array:
@@ -119,6 +148,7 @@ class Boundaries:
         self._values: list[tuple[tuple[slice, ...], Value]] = []
         self._constraints: Constraints | None = None
         self.uses_time = False
+        self.is_periodic = all(axis.is_periodic for axis in domain.problem.axes)
         for a, (axis, line) in enumerate(zip(domain.problem.axes, grid.lines, strict=True)):
             for side, condition in enumerate(axis.ends):
                 if isinstance(condition, Periodic):
@@ -132,11 +162,13 @@ class Boundaries:
                     self._values += [(index, value)] * is_here
                     self.uses_time |= value.uses_time
 
-    def _outward(self, velocities: Sequence[Block], axis: int, side: int) -> Array:
+    def _outward(self, velocities: Velocities, axis: int, side: int) -> Array:
+        """The outward velocity matrix at each point of a face."""
         index = face_index(self.domain.grid, axis, side)
-        return _on_face(velocities[axis], index, len(self.domain.fields), side)
+        entries = velocities(axis, lambda values: values[index])
+        return (2 * side - 1) * np.nan_to_num(blocks.dense(entries, range(len(self.domain.fields))))
 
-    def check(self, velocities: Sequence[Block], speeds: Sequence[float]) -> None:
+    def check(self, velocities: Velocities, speeds: Sequence[float]) -> None:
         """Refuse conditions that would make the problem ill-posed. Collective."""
         with shared_mistakes(self.domain.grid.comm):
             for axis, side, condition in self._faces:
@@ -145,8 +177,8 @@ class Boundaries:
                     place = f"at the {('start', 'end')[side]} of the {'xyz'[axis]} axis"
                     raise Mistake(f"{condition.origin}: {place}, {fault}")
 
-    def constraints(self, velocities: Sequence[Block], speeds: Sequence[float]) -> Constraints:
-        """``velocities`` has each axis's A in ``du/dt + A du/dx``, and ``speeds`` its size."""
+    def constraints(self, velocities: Velocities, speeds: Sequence[float]) -> Constraints:
+        """``speeds`` has the largest along each axis."""
         fields, faces = self.domain.fields, []
         for axis, side, condition in self._faces:
             outward = self._outward(velocities, axis, side)
@@ -188,10 +220,14 @@ class Boundaries:
         for place, d in data:
             rate[place] = d
 
+    @cached_property
+    def _rates(self) -> list[Callable[[float, float], dict[int, Array]]]:
+        return [_rate_of_change(value) for _, value in self._values]
+
     def _data_rates(self, t: float, dt: float) -> Iterator[tuple[tuple, Array]]:
-        for index, value in self._values:
+        for (index, value), rate_of_change in zip(self._values, self._rates, strict=True):
             value.finite(t)
-            for f, values in time_derivative(value, t, dt).items():
+            for f, values in rate_of_change(t, dt).items():
                 if not np.isfinite(values).all():
                     raise Mistake(
                         f"{value.origin}: {value.what} has no finite rate of change at t = {t:.6g}."

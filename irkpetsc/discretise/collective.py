@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -44,19 +44,24 @@ def first_values(comm: MPI.Comm, value: Value, state: Array | None = None) -> di
     """The entries at time zero, checked. Collective."""
     with shared_mistakes(comm):
         entries = value.finite(0.0, state)
-    if value.has_functions and value.scope.domain:
-        _warn_unless_pointwise(comm, value, entries, state)
+
+    def on_part(own: Value, box: tuple[slice, ...]) -> dict:
+        return own(0.0, None if state is None else state[:, *box])
+
+    warn_unless_pointwise(comm, value, entries, on_part)
     return entries
 
 
-def _warn_unless_pointwise(
-    comm: MPI.Comm, value: Value, entries: dict, state: Array | None
+def warn_unless_pointwise(
+    comm: MPI.Comm, value: Value, entries: dict, on_part: Callable[[Value, tuple[slice, ...]], dict]
 ) -> None:
-    """A function that looks beyond each point gives other values on a part of the points."""
+    """A function that looks beyond each point gives other ``entries`` on a part of the points."""
+    if not (value.has_functions and value.scope.domain):
+        return
     shape = value.scope.shape
     corner = tuple(slice(0, min(SAMPLE_POINTS, (n + 1) // 2)) for n in shape)
     try:
-        again = value.restricted(corner)(0.0, None if state is None else state[:, *corner])
+        again = on_part(value.restricted(corner), corner)
     except Mistake:
         again = {}  # It is tied to the whole grid, which is an error only on several ranks.
     changes = [again[k] - np.broadcast_to(entries[k], shape)[corner] for k in again if k in entries]

@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.boundaries import Boundaries
 from irkpetsc.discretise.collective import first_values, shared_mistakes
 from irkpetsc.discretise.domain import Domain
-from irkpetsc.discretise.parts import Guarded, PartsBuilder
-from irkpetsc.discretise.speeds import largest_speeds
+from irkpetsc.discretise.equation import rates
+from irkpetsc.discretise.expressions import Compiler, Expressions
+from irkpetsc.discretise.jacobian import Jacobian
+from irkpetsc.discretise.speeds import Waves
 from irkpetsc.discretise.sponges import LAYER_FILTER, Sponges
+from irkpetsc.equations import graph
 from irkpetsc.equations.axes import Dirichlet, Outflow
+from irkpetsc.equations.calculus import is_affine
+from irkpetsc.equations.graph import ZERO, Node
 from irkpetsc.equations.origins import Mistake
 from irkpetsc.equations.problem import Problem
 from irkpetsc.equations.terms import Diffusion
-from irkpetsc.equations.values import Value, nonzero
-from irkpetsc.errors import RunError
-from irkpetsc.grid import blocks
-from irkpetsc.grid.blocks import Block
+from irkpetsc.equations.values import Value
+from irkpetsc.errors import IrkpetscWarning, RunError
 from irkpetsc.grid.constraints import Constraints
-from irkpetsc.grid.operator import Accumulator, Differentiator, LineTerm, Operator
+from irkpetsc.grid.lines import Derivative, pack_weights
+from irkpetsc.grid.operator import Operator
 from irkpetsc.stencils.filters import load_filter
 from irkpetsc.stencils.interior import Stencil, load_stencil, second_derivative
 
 RATE_EVENT = PETSc.Log.Event("IRKRate")
-
-_FIRST_FIELD = np.zeros(1, int)
 
 
 def stencils_of(problem: Problem) -> list[Stencil]:
@@ -53,7 +58,6 @@ class Discretisation:
     def __init__(self, domain: Domain, state: Array) -> None:
         self.domain, self.grid, problem = domain, domain.grid, domain.problem
         self.stencil = load_stencil(problem.space)
-        self.differentiator = Differentiator(self.grid, len(domain.fields))
         #: The time step. Boundary data is differenced, and sponge layers filtered, on its scale.
         self.dt = 1.0
         domain.add_coefficients()
@@ -61,37 +65,76 @@ class Discretisation:
         self.exact = None if problem.exact is None else self._data("exact", "the exact solution")
         self._initialise(state)
 
-        builder = PartsBuilder(domain, self.stencil, state)
-        for term in problem.terms:
-            builder.add(term)
-        self.parts = parts = builder.parts
-        velocities = self._velocities(0.0, state)
-        self._speeds, self.crossing_rate = largest_speeds(domain, velocities, parts.velocities)
+        self.compiler = compiler = Compiler(domain, self.stencil, state)
+        self.workspace, self._fields = compiler.evaluator.workspace, compiler.tracer.fields
+        #: What has gone wrong in users' functions on this rank. The caller clears it.
+        self.mistakes = compiler.tracer.mistakes
+        expanded = compiler.expanded(rates(domain, compiler.tracer))
+        roots = compiler.lowered.of_rates(expanded)
+        #: Whether ``f = J u + g(t)``, with one J for all time.
+        self.is_constant = is_affine(roots)
+        #: Whether anything but the sponge layers drives u.
+        self.is_forced = self.boundaries.uses_time or self._has_source(roots)
+        self._rate = Expressions(compiler, roots, "the rate")
+        if self.is_forced or not self._rate.has_finite_data:
+            self._rate.check(state)
+
+        self._waves = Waves(compiler.evaluator, expanded, self._fields, compiler.lowered)
+        self._speeds, self.crossing_rate = self._waves.largest(state, domain.spacings)
+        for a, axis in enumerate(problem.axes):
+            for side in axis.ends:
+                if isinstance(side, Outflow) and not side.sponge and self._waves.is_second_order(a):
+                    raise Mistake(
+                        f"{side.origin}: Outflow would reflect the waves of an equation of second "
+                        "order in time. Add a Sponge, or write it as a first-order system."
+                    )
+        velocities = self._waves.velocities(0.0, state)
         self.boundaries.check(velocities, self._speeds)
         self.constraints = self.boundaries.constraints(velocities, self._speeds)
         turns = any(
-            v.value.uses_time and isinstance(side, Outflow | Dirichlet)
-            for v in parts.velocities
-            for side in problem.axes[v.axis].ends
+            self._waves.changes_with_time(a) and isinstance(side, Outflow | Dirichlet)
+            for a, axis in enumerate(problem.axes)
+            for side in axis.ends
         )
         # Open ends take their characteristics from the initial state, but follow them in time.
-        self._reference = state.copy() if turns and not self.is_constant else None
-        #: The pointwise terms without the sponge layers, and whether anything else drives u.
-        self.interior_pointwise = parts.pointwise
-        self.is_forced = bool(parts.forcing or self._evaluated or self.boundaries.uses_time)
-        self._sponges = Sponges(domain, self._speeds)
-        damping, relaxation = self._sponges.damping(state)
-        parts.pointwise = blocks.add([parts.pointwise, damping])
-        parts.forcing = blocks.add([parts.forcing, relaxation])
+        self._reference = state.copy() if turns else None
 
-    def outputs(self, t: float, state: Array) -> list[Array]:
-        problem, scope = self.domain.problem, self.domain.scope
+        self._sponges = Sponges(domain, self._speeds)
+        damping = self._sponges.damping(self._fields, state)
+        #: Whether ``f = J u``, with one J for all time.
+        self.is_homogeneous = not (self.is_forced or self._has_source(damping))
+        if any(node is not ZERO for node in damping):
+            roots = [root + node for root, node in zip(roots, damping, strict=True)]
+            self._rate = Expressions(compiler, roots, "the rate")
+        self._outputs = self.expressions(problem.outputs, "output", state)
+
+    def expressions(self, functions: Mapping[str, Any], kind: str, state: Array) -> Expressions:
+        """Functions of the fields, by name, checked on the initial ``state``."""
+        compiler, origin, scope = self.compiler, self.domain.problem.origin, self.domain.scope
         values = [
-            Value(given, f"output {name}", problem.origin, scope, "scalar", True)
-            for name, given in problem.outputs.items()
+            Value(f, f"{kind} {name}", origin, scope, "scalar", True)
+            for name, f in functions.items()
         ]
-        with shared_mistakes(self.grid.comm, RunError):
-            return [np.broadcast_to(value(t, state)[0], self.grid.shape) for value in values]
+        roots = [compiler.tracer.entries(value).get(0, ZERO) for value in values]
+        expressions = Expressions(
+            compiler, compiler.lowered(compiler.expanded(roots)), f"{kind} {' or '.join(functions)}"
+        )
+        expressions.check(state)
+        return expressions
+
+    def observe(self, t: float, state: Array) -> Array:
+        """The problem's outputs. One that fails is stored as NaN, and does not end the run."""
+        return self._outputs.values(t, state, IrkpetscWarning)
+
+    def _has_source(self, roots: Sequence[Node]) -> bool:
+        """Whether the roots are anything but ``J u``."""
+        if not is_affine(roots):
+            return True
+        offsets = graph.substituted(roots, dict.fromkeys(self._fields, ZERO))
+        if not all(node.is_steady for node in offsets):
+            return True
+        is_nonzero = any(values.any() for values in self.compiler.evaluator.steady(offsets))
+        return bool(self.grid.comm.allreduce(is_nonzero, MPI.LOR))
 
     def _data(self, attribute: str, what: str) -> Value:
         problem = self.domain.problem
@@ -111,85 +154,51 @@ class Discretisation:
         with shared_mistakes(comm):
             self.boundaries.impose(0.0, state)
 
-    def _velocities(self, t: float, state: Array) -> list[Block]:
-        return [
-            blocks.add(v.matrix(t, state) for v in self.parts.velocities if v.axis == axis)
-            for axis in range(len(self.grid.lines))
-        ]
-
     def _constraints(self, t: float) -> Constraints:
         if self._reference is None:
             return self.constraints
-        return self.boundaries.constraints(self._velocities(t, self._reference), self._speeds)
-
-    @property
-    def _evaluated(self) -> list[Guarded]:
-        """The fluxes and sources that are not steady and linear."""
-        return [*(flux for flux, _ in self.parts.fluxes), *self.parts.sources]
-
-    @cached_property
-    def is_constant(self) -> bool:
-        """Whether ``f = J u + g(t)``, with one J for all time."""
-        return not self.parts.unsteady and all(each.is_linear for each in self._evaluated)
-
-    @cached_property
-    def is_homogeneous(self) -> bool:
-        """Whether ``f = J u``, with one J for all time."""
-        return self.is_constant and not (self.is_forced or self.parts.forcing)
-
-    def _lines(self, t: float) -> list[LineTerm]:
-        return self.parts.lines + [term for terms in self.parts.unsteady for term in terms(t)]
+        return self.boundaries.constraints(self._waves.velocities(t, self._reference), self._speeds)
 
     def rate(self, t: float, state: Array, rate: Array) -> None:
         """``rate = f(t, state)``."""
-        parts, shape = self.parts, (1, len(state), -1)
-        with RATE_EVENT, np.errstate(all="ignore"):
-            total = Accumulator(self.differentiator, rate.reshape(shape))
-            total.add_terms(self._lines(t), state.reshape(shape))
-            for flux, divergence in parts.fluxes:
-                values = flux(t, state)
-                for sweep in divergence.sweeps:
-                    value = np.broadcast_to(values[sweep.source[0]], self.grid.shape)
-                    total.add_sweep(sweep, np.ravel(value)[None, None], _FIRST_FIELD)
-            total.finish()
-            blocks.multiply(parts.pointwise, state, rate, add=True)
-            for source in (parts.forcing, *(source(t, state) for source in parts.sources)):
-                for f, value in nonzero(source).items():
-                    rate[f] += value
-            self._finish_rate(t, state, rate)
+        with RATE_EVENT:
+            self._rate.evaluate(t, state, rate, is_watched=not self.is_homogeneous)
+            if self.boundaries.is_periodic:
+                return
+            constraints = self._constraints(t)
+            try:
+                with np.errstate(all="ignore"):
+                    self.boundaries.constrain(constraints, t, self.dt, rate)
+            except Mistake as error:
+                self.mistakes[:] = [str(error)]
+                rate[...] = np.nan
 
-    def _finish_rate(self, t: float, state: Array, rate: Array) -> None:
-        """Apply the boundary conditions, and trace a NaN from a finite state to its source."""
-        try:
-            self.boundaries.constrain(self._constraints(t), t, self.dt, rate)
-            if not (self.is_homogeneous or np.isfinite(rate.sum())) and np.isfinite(state.sum()):
-                for value in self.parts.values:
-                    value.finite(t, state)
-        except Mistake as error:
-            self.parts.mistakes[:] = [str(error)]
-            rate[...] = np.nan
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self.compiler.evaluator, self._rate.roots, self._fields)
 
     def linearise(self, t: float, state: Array) -> Operator:
         """``df/du``, which keeps no reference to the state."""
-        terms, pointwise = self._lines(t), [self.parts.pointwise]
-        if not self.is_constant:
-            state = state.copy()
-        for flux, divergence in self.parts.fluxes:
-            if flux.pattern:
-                terms.append(divergence.of(flux.jacobian(t, state)))
-        pointwise += [each.jacobian(t, state) for each in self.parts.sources if each.pattern]
-        constraints, sides = self._constraints(t), self.domain.sides
-        return Operator(self.differentiator, constraints, terms, blocks.add(pointwise), sides)
+        return Operator(
+            *(self.workspace, self._constraints(t), self.stencil, self.domain.sides),
+            *(self._jacobian.derivatives, *self._jacobian.at(t, state)),
+        )
 
     @cached_property
-    def _filters(self) -> list[LineTerm]:
-        domain, terms = self.domain, self._sponges.filters(self.dt)
-        if domain.problem.filter:
-            stencil = stencils_of(domain.problem)[-1]
-            identity = blocks.diagonal(np.ones(()), len(domain.fields))
-            axes = range(len(self.grid.lines))
-            terms += [LineTerm(self.grid, domain.derivatives(a, stencil), identity) for a in axes]
-        return terms
+    def _filters(self) -> list[tuple[Array, Derivative, Array]]:
+        """The increments to apply in turn: each one's field, stencil and weights."""
+        problem, filters = self.domain.problem, []
+        wanted = [(LAYER_FILTER, *each) for each in self._sponges.filters(self.dt)]
+        if problem.filter:
+            wanted += [
+                (stencils_of(problem)[-1], a, np.ones(()), 1) for a in range(len(problem.axes))
+            ]
+        for stencil, axis, weights, passes in wanted:
+            for f, sides in enumerate(self.domain.sides[axis]):
+                derivative = Derivative(axis, stencil, sides)
+                packed = pack_weights(self.grid, derivative, [weights])
+                filters += [(np.array([f]), derivative, packed)] * passes
+        return filters
 
     @property
     def changes_state_after_steps(self) -> bool:
@@ -199,8 +208,7 @@ class Discretisation:
     def finish_step(self, t: float, state: Array) -> None:
         """Filter, and put the boundary values back. Raises `RunError` on all ranks or none."""
         flat = state.reshape(1, len(state), -1)
-        for sweep in (sweep for term in self._filters for sweep in term.sweeps):
-            system = self.differentiator.system(sweep.derivative, 1)
-            system.apply(flat, sweep.source, sweep.weights, flat, sweep.targets, keep=True)
+        for field, derivative, weights in self._filters:
+            self.workspace.system(derivative).apply(flat, field, weights, flat, field, keep=True)
         with shared_mistakes(self.grid.comm, RunError):
             self.boundaries.impose(t, state)

@@ -14,7 +14,7 @@ from irkpetsc.equations.origins import Mistake
 from irkpetsc.equations.problem import Problem
 from irkpetsc.equations.values import Scope, Value
 from irkpetsc.errors import InputError
-from irkpetsc.grid.decomposition import AXIS_NAMES, Grid
+from irkpetsc.grid.decomposition import AXIS_NAMES, Grid, extent
 from irkpetsc.grid.geometry import Geometry
 from irkpetsc.grid.lines import Derivative
 from irkpetsc.stencils.closures import minimum_points
@@ -91,12 +91,19 @@ class Domain:
                 )
             self.scope.constants[name] = first_values(self.grid.comm, value)[0]
 
-    def derivatives(
-        self, axis: int, stencil: Stencil, of_flux: bool = False
-    ) -> tuple[Derivative, ...]:
-        """The stencil for each field, or for its flux, which has the other parity at a wall."""
-        other = {"even": "odd", "odd": "even"} if of_flux else {}
-        return tuple(
-            Derivative(axis, stencil, (other.get(left, left), other.get(right, right)))
-            for left, right in self.sides[axis]
-        )
+    def check_room(self, derivative: Derivative) -> None:
+        """Refuse a stencil that is too wide for the axis, or for some rank's share of it."""
+        line, stencil = self.grid.lines[derivative.axis], derivative.stencil
+        name, shares = AXIS_NAMES[derivative.axis], extent(tuple(line.ranges))
+        left, right = (minimum_points(stencil, side) for side in derivative.sides)
+        needed = left if line.periodic else left + right
+        if line.points < needed:
+            raise InputError(
+                f"The {name} axis has {line.points} points, but these equations need {needed} "
+                "there. Use more points or a narrower stencil."
+            )
+        if shares[0] < left or shares[-1] < right or min(shares) < stencil.half_width:
+            raise InputError(
+                f"The {name} axis is too short for {len(shares)} ranks: these equations need "
+                f"{max(left, right)} points on each. Use fewer ranks or more points."
+            )

@@ -15,12 +15,12 @@ import numpy as np
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.collective import first_values, largest
 from irkpetsc.discretise.domain import Domain
+from irkpetsc.equations import graph
 from irkpetsc.equations.axes import Sponge
+from irkpetsc.equations.graph import Node
 from irkpetsc.equations.origins import Mistake
 from irkpetsc.equations.values import Value
 from irkpetsc.grid import blocks
-from irkpetsc.grid.blocks import Block
-from irkpetsc.grid.operator import LineTerm
 from irkpetsc.stencils.filters import load_filter
 
 #: The explicit sixth-order filter, at full strength.
@@ -56,8 +56,8 @@ class Sponges:
                 if sponge:
                     yield a, sponge, grid.along(a, points), length
 
-    def damping(self, initial: Array) -> tuple[Block, dict[int, Array]]:
-        """The damping as a pointwise block, and the source that makes it relax to ambient."""
+    def damping(self, fields: Sequence[Node], initial: Array) -> list[Node]:
+        """For each field, the rate at which it relaxes to the ambient state."""
         domain, comm = self.domain, self.domain.grid.comm
         damping, sources = [], []
         for axis, sponge, _, depth in self._layers():
@@ -65,8 +65,7 @@ class Sponges:
                 continue
             # The rate rises as the square of the depth, so its mean is a third of its peak.
             peak = 3 * sponge.strength * self.speeds[axis] / sponge.width
-            rate = peak * np.clip(depth / sponge.width, 0, 1) ** 2
-            damping.append(blocks.diagonal(-rate, len(domain.fields)))
+            damping.append(rate := peak * np.clip(depth / sponge.width, 0, 1) ** 2)
             ambient = dict(enumerate(initial))
             if sponge.ambient is not None:
                 value = Value(sponge.ambient, "ambient", sponge.origin, domain.scope, "fields")
@@ -76,21 +75,21 @@ class Sponges:
                 round_off = np.finfo(float).eps * peak * largest(comm, initial[f])
                 if largest(comm, source := rate * values) > round_off:
                     sources.append({f: source})
-        return blocks.add(damping), blocks.add(sources)
+        total = graph.data(sum(damping)) if damping else graph.ZERO
+        source_of = {f: graph.data(values) for f, values in blocks.add(sources).items()}
+        return [source_of.get(f, graph.ZERO) - total * field for f, field in enumerate(fields)]
 
-    def filters(self, dt: float) -> list[LineTerm]:
-        """The increments to apply, in turn, after a step of this size."""
+    def filters(self, dt: float) -> list[tuple[int, Array, int]]:
+        """Each axis, with the weights of `LAYER_FILTER` after such a step, and its passes."""
         domain = self.domain
         ramps = blocks.add(
             {axis: np.sin(np.pi / 2 * np.clip(depth / RAMP, 0, 1)) ** 2}
             for axis, sponge, depth, _ in self._layers()
             if sponge.growth
         )
-        terms = []
+        filters = []
         for axis, ramp in ramps.items():
             cfl = ramp * self.speeds[axis] * dt / domain.spacings[axis]
             passes = min(math.ceil(largest(domain.grid.comm, cfl)), MOST_PASSES)
-            weights = blocks.diagonal(np.minimum(RATE * cfl / passes, 1), len(domain.fields))
-            term = LineTerm(domain.grid, domain.derivatives(axis, LAYER_FILTER), weights)
-            terms += [term] * passes
-        return terms
+            filters.append((axis, np.minimum(RATE * cfl / passes, 1), passes))
+        return filters

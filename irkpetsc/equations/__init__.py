@@ -3,6 +3,7 @@
 from irkpetsc.equations.axes import Axis, Dirichlet, Outflow, Periodic, Sponge, Wall, clustered
 from irkpetsc.equations.data import from_file
 from irkpetsc.equations.problem import Filter, Problem
+from irkpetsc.equations.symbols import dx, dy, dz, laplacian
 from irkpetsc.equations.terms import Advection, Diffusion, Flux, Source
 
 __all__ = [
@@ -19,5 +20,9 @@ __all__ = [
     "Sponge",
     "Wall",
     "clustered",
+    "dx",
+    "dy",
+    "dz",
     "from_file",
+    "laplacian",
 ]

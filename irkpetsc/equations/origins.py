@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import inspect
 import os
+import sys
 import sysconfig
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import cache
+from types import FrameType
 from typing import Any
+
+import numpy as np
 
 from irkpetsc.errors import InputError
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_NUMPY = os.path.dirname(np.__file__)
 _EXAMPLES = os.path.join(_PACKAGE, "problems", "")
 _LIBRARIES = (os.path.join(_PACKAGE, ""), os.path.join(sysconfig.get_path("stdlib"), ""), "<")
 
 
+@cache
 def is_users(file: str) -> bool:
     if file.startswith(_EXAMPLES):
         return True
@@ -29,6 +36,22 @@ def caller() -> str:
         if is_users(frame.f_code.co_filename):
             return f"{frame.f_code.co_filename}, line {line}"
     return "the problem"
+
+
+def instruction() -> tuple[Hashable, str | None]:
+    """The instruction outside irkpetsc and NumPy that is running now, and its line if a user's."""
+    frame: FrameType | None = sys._getframe(1)
+    place = None
+    while frame:
+        file = frame.f_code.co_filename
+        if is_users(file):
+            return place or (frame.f_code, frame.f_lasti), f"{file}, line {frame.f_lineno}"
+        if frame.f_code.co_name == "traced" and file.startswith(_PACKAGE):
+            break
+        if place is None and not file.startswith((_PACKAGE, _NUMPY)):
+            place = frame.f_code, frame.f_lasti
+        frame = frame.f_back
+    return place or object(), None
 
 
 def definition(function: Callable[..., Any], otherwise: str) -> str:

@@ -38,6 +38,8 @@ class Problem:
         The names of the unknowns.
     axes
         x, y and z, as far as the problem has them.
+    rate, terms
+        The time derivative of each field, and terms that add to it.
     initial, exact
         The fields at time zero, and as functions of time. ``initial`` defaults to ``exact``.
         Errors are those of the fields that ``exact`` gives.
@@ -55,7 +57,8 @@ class Problem:
 
     fields: Sequence[str]
     axes: Sequence[Axis] = ()
-    terms: Sequence[Term]
+    rate: Any = None
+    terms: Sequence[Term] = ()
     initial: Any = None
     exact: Any = None
     coefficients: Mapping[str, Any] = field(default_factory=dict)
@@ -86,8 +89,8 @@ class Problem:
             given = getattr(self, name)
             if not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
                 raise InputError(f"A problem's {name} must be a dict by name, not {given!r}.")
-        if not self.fields or not self.terms or len(self.axes) > 3:
-            raise InputError("A problem has fields, terms, and at most three axes.")
+        if not self.fields or (self.rate is None and not self.terms) or len(self.axes) > 3:
+            raise InputError("A problem has fields, a rate or terms, and at most three axes.")
         if self.initial is None and self.exact is None:
             raise InputError("A problem needs an initial state or an exact solution.")
         if not isinstance(self.filter, Filter | None):

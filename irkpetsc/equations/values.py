@@ -12,8 +12,9 @@ import numpy as np
 
 from irkpetsc.arrays import Array, read_only
 from irkpetsc.equations.data import FileData
-from irkpetsc.equations.dual import Dual
+from irkpetsc.equations.graph import ZERO, Node, data, ordered
 from irkpetsc.equations.origins import Mistake, definition, mistake
+from irkpetsc.equations.symbols import Call, Symbol, current_call
 from irkpetsc.errors import InputError, unknown_name
 
 
@@ -66,8 +67,8 @@ def _arguments(function: Callable[..., Any], known: Sequence[str], fields: Seque
         elif parameter.default is parameter.empty:
             if name in fields:
                 raise InputError(
-                    f"the field {name} cannot be an argument. Only a Flux, a Source or an "
-                    "integrand can depend on the fields."
+                    f"the field {name} cannot be an argument. Only a Flux, a Source, the rate, "
+                    "an integrand or an output can depend on the fields."
                 )
             raise unknown_name("argument", name, known)
     return names
@@ -84,7 +85,7 @@ class Value:
         ``"fields"`` gives arrays by field number. ``"diagonal"`` does too, and lets one value
         serve all fields. ``"matrix"`` gives them by row and column, and ``"scalar"`` under 0.
     of_state
-        Whether its functions may take the fields as arguments.
+        Whether its functions may take the fields as arguments, and take derivatives.
     """
 
     def __init__(
@@ -103,24 +104,48 @@ class Value:
         self.has_functions, self.uses_time = bool(self._arguments), "t" in names
         self.inputs = [f for f, name in enumerate(scope.fields) if name in names]
         self._constants = {k: read_only(v) for k, v in scope.constants.items() if k in names}
+        #: Whether any evaluation so far has tried to take a derivative, where that is allowed.
+        self.takes_derivatives = False
         self._files: dict[tuple[FileData, str], Array] = {}
 
     def restricted(self, index: tuple[slice, ...]) -> Value:
         scope = self.scope.restricted(index)
         return Value(self.given, self.what, self.origin, scope, self.kind, self.of_state)
 
-    def __call__(self, t: Any, state: Any = (), errors: Any = "ignore") -> dict[Any, Any]:
-        """``t`` and the items of ``state`` may be duals."""
-        names = {"t": t if type(t) is Dual else np.float64(t), **self._constants}
-        for f in self.inputs:
-            field = state[f]
-            names[self.scope.fields[f]] = field if type(field) is Dual else read_only(field)
+    def __call__(self, t: float, state: Any = (), errors: Any = "ignore") -> dict[Any, Array]:
+        fields = {self.scope.fields[f]: read_only(state[f]) for f in self.inputs}
+        return self._evaluate(t, fields, errors)
+
+    def traced(self, nodes: Mapping[str, Node], t: float = 0.0) -> dict[Any, Node]:
+        """The entries as a graph. The names in ``nodes``, which has all fields, become symbols."""
+        symbols = {name: Symbol(node, is_argument=True) for name, node in nodes.items()}
+        return {
+            key: entry.node if isinstance(entry, Symbol) else data(entry, self.origin)
+            for key, entry in self._evaluate(t, symbols, may_differentiate=self.of_state).items()
+        }
+
+    def _evaluate(
+        self,
+        t: float,
+        names: dict[str, Any],
+        errors: Any = "ignore",
+        may_differentiate: bool = False,
+    ) -> dict[Any, Any]:
+        refusal = (
+            f"{self.what} cannot take derivatives here. They belong in the rate, a Flux, a Source, "
+            "an integrand or an output."
+        )
+        call = Call(self.scope.shape, None if may_differentiate else refusal)
+        token, names = current_call.set(call), {"t": np.float64(t), **self._constants, **names}
         try:
             with np.errstate(all=errors, under="ignore"):
                 entries = self._entries(self._resolve(self.given, names))
-            return {key: self._checked(self._read(key, value)) for key, value in entries.items()}
+            return {key: self._checked(self._read(key, v), call) for key, v in entries.items()}
         except (Exception, SystemExit) as error:
             raise mistake(error, self.origin) from error
+        finally:
+            current_call.reset(token)
+            self.takes_derivatives |= call.has_differentiated and self.of_state
 
     def finite(self, t: float, state: Any = ()) -> dict[Any, Array]:
         """The values, after a check that names the line where a NaN or an infinity arose."""
@@ -168,6 +193,7 @@ class Value:
             return {fields.index(name): item for name, item in value.items()}
         if isinstance(value, np.ndarray) and value.shape[:depth] == (len(fields),) * depth:
             is_stack = value.ndim in (depth, depth + len(shape)) and value.shape != shape
+            is_stack |= value.dtype == object
             return dict(enumerate(value)) if is_stack else None
         if not isinstance(value, list | tuple):
             return None
@@ -203,21 +229,32 @@ class Value:
             return value.dataset is None and not value.is_npy
         return isinstance(value, numbers.Real) and (value == 0 or not self.has_functions)
 
-    def _checked(self, value: Any) -> Any:
-        array = np.asarray(value.value if isinstance(value, Dual) else value)
+    def _checked(self, value: Any, call: Call) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, Symbol):
+            if value.imaginary is not ZERO:
+                raise InputError(
+                    f"{self.what} must be real numbers, not complex. Keep the real and imaginary "
+                    "parts as two fields."
+                )
+            for node in ordered([value.node]):
+                if node.op == "data":
+                    self._check_shape(node.payload, f"an array in {self.what}", call)
+            return value
+        array = np.asarray(value)
         if array.dtype.kind not in "fiub":
             found = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
             raise InputError(f"{self.what} must be real numbers, not {found}.")
-        shape = self.scope.shape
-        fits = array.ndim == len(shape) and all(
-            n in (1, full) for n, full in zip(array.shape, shape, strict=True)
-        )
-        if array.ndim and not fits:
+        self._check_shape(array, self.what, call)
+        return array.astype(float, copy=False)
+
+    def _check_shape(self, array: Array, what: str, call: Call) -> None:
+        if array.ndim and not call.fits(array.shape):
             raise InputError(
-                f"{self.what} has shape {array.shape}, but the points it was given have shape "
-                f"{shape}. Build it from the function's arguments."
+                f"{what} has shape {array.shape}, but the points it was given have shape "
+                f"{call.shape}. Build it from the function's arguments."
             )
-        return value if isinstance(value, Dual) else array.astype(float, copy=False)
 
 
 def nonzero(entries: Mapping[Any, Array]) -> dict[Any, Array]:

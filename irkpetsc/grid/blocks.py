@@ -6,7 +6,7 @@ zero, and every rank has the same keys.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +16,8 @@ from irkpetsc.arrays import Array
 from irkpetsc.kernels.jit import ufunc
 
 Block = dict[tuple[int, int], Array]
+#: Cuts down, or averages, an array that broadcasts to a rank's points.
+Select = Callable[[Array], Array]
 Key = TypeVar("Key")
 
 
@@ -50,7 +52,7 @@ def compose(first: Block, second: Block) -> Block:
     )
 
 
-def groups(block: Block) -> list[list[int]]:
+def groups(block: Mapping[tuple[int, int], object]) -> list[list[int]]:
     """The sets of fields that are coupled, without the fields that the block does not touch."""
     touched = sorted({field for key in block for field in key})
     if not touched:

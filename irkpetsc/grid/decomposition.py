@@ -37,6 +37,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def address(array: Array) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
 def choose_ranks(points: Sequence[int], fewest: Sequence[int], ranks: int) -> tuple[int, ...]:
     """Ranks along each axis, for the least surface with ``fewest`` points a rank on each."""
     divisors = [d for d in range(1, ranks + 1) if ranks % d == 0]
@@ -84,6 +88,14 @@ class Line:
         send = [self.comm.Isend(ends[s], self.neighbours[s], tag=s) for s in (0, 1)]
         MPI.Request.Waitall(receive + send)
         return facing
+
+    def swap_all(self, several: Sequence[Array]) -> list[Array]:
+        """`swap` each, in one message to each neighbour."""
+        if len(several) < 2:
+            return [self.swap(ends) for ends in several]
+        facing = self.swap(np.concatenate([ends.reshape(2, -1) for ends in several], axis=1))
+        parts = np.split(facing, np.cumsum([ends[0].size for ends in several[:-1]]), axis=1)
+        return [part.copy().reshape(ends.shape) for part, ends in zip(parts, several, strict=True)]
 
 
 class Grid:

@@ -4,13 +4,11 @@ A rank's *tips* are the first and last rows of its part of the solution. They eq
 tips with nothing beyond its ends, plus ``response`` times the values beyond, which are its
 neighbours' tips. This is the reduced system of the SPIKE algorithm (Polizzi & Sameh, 2006).
 
-Tips have shape ``(2, width, lines)``. A response has shape ``(lines, 2 width, 2 width)``, with
-one line standing for all where they are alike.
+Tips have shape ``(2, rows, parts, lines)``, and a width of ``rows parts``. A response has shape
+``(lines, 2 width, 2 width)``, with one line standing for any number that are alike.
 """
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -25,20 +23,19 @@ from irkpetsc.kernels.banded import mix
 NEGLIGIBLE = np.finfo(float).eps / 4
 
 
-def interface_solver(line: Line, response: Array, lines: int) -> Callable[[Array], Array]:
+def interface_solver(line: Line, response: Array) -> NeighbourInterface | TransposedInterface:
     """The map from ``tips0`` to the values beyond this rank's ends. Collective on ``line``."""
     width = response.shape[1] // 2
     through = max(abs(response[:, :width, width:]).max(), abs(response[:, width:, :width]).max())
     if line.comm.size == 1 or line.comm.allreduce(through, op=MPI.MAX) < NEGLIGIBLE:
         return NeighbourInterface(line, response)
-    return TransposedInterface(line, response, lines)
+    return TransposedInterface(line, response)
 
 
 class NeighbourInterface:
     """For one rank, or where nothing reaches through a rank: one message to each neighbour."""
 
     def __init__(self, line: Line, response: Array) -> None:
-        self.line = line
         width = response.shape[1] // 2
         identity = np.eye(2 * width)
         if line.comm.size == 1:
@@ -52,11 +49,10 @@ class NeighbourInterface:
             matrices = np.concatenate([inverse @ echo, inverse], axis=2)
         self.matrices = np.ascontiguousarray(np.moveaxis(matrices, 0, -1))
 
-    def __call__(self, tips: Array) -> Array:
-        known = tips if self.line.comm.size == 1 else np.concatenate([tips, self.line.swap(tips)])
-        beyond, lines = np.empty_like(tips), tips.shape[2]
+    def solve(self, tips: Array, facing: Array | None, beyond: Array) -> None:
+        """``facing`` has the neighbours' tips, unless this rank is its own neighbour."""
+        known, lines = tips if facing is None else np.concatenate([tips, facing]), tips.shape[-1]
         mix(self.matrices, known.reshape(-1, lines), beyond.reshape(-1, lines))
-        return beyond
 
 
 class TransposedInterface:
@@ -65,11 +61,9 @@ class TransposedInterface:
     A rank sends its tips once and receives as many, however many ranks lie along the axis.
     """
 
-    def __init__(self, line: Line, response: Array, lines: int) -> None:
+    def __init__(self, line: Line, response: Array) -> None:
         self.comm = line.comm
         ranks, size = line.comm.size, response.shape[1]
-        self.shares = np.array(extent(tuple(split(lines, ranks))))
-        self.share = int(self.shares[line.comm.rank])
         self.is_shared = len(response) == 1
         if self.is_shared:
             responses = np.array(line.comm.allgather(response))
@@ -79,7 +73,7 @@ class TransposedInterface:
         lower = sparse.eye(ranks, k=-1) + line.periodic * sparse.eye(ranks, k=ranks - 1)
         facing = np.eye(size, k=size // 2)
         self.route = (sparse.kron(lower, facing) + sparse.kron(lower.T, facing.T)).tocsr()
-        if self.share:
+        if responses.size:
             blocks = responses.swapaxes(0, 1).reshape(-1, size, size)
             index = np.arange(len(blocks) + 1)
             route = sparse.kron(sparse.eye(responses.shape[1]), self.route, format="csr")
@@ -89,6 +83,8 @@ class TransposedInterface:
     def _deal(self, values: Array) -> Array:
         """From ``(lines, ...)`` on each rank to ``(ranks, share, size)``."""
         size = values[0].size
+        self.shares = np.array(extent(tuple(split(len(values), self.comm.size))))
+        self.share = int(self.shares[self.comm.rank])
         dealt = np.empty((self.comm.size, self.share, size))
         self.comm.Alltoallv(
             [np.ascontiguousarray(values), self.shares * size],
@@ -96,8 +92,8 @@ class TransposedInterface:
         )
         return dealt
 
-    def __call__(self, tips: Array) -> Array:
-        ranks, size = self.comm.size, 2 * tips.shape[1]
+    def solve(self, tips: Array, _: Array | None, beyond: Array) -> None:
+        ranks, size = self.comm.size, tips.size // tips.shape[-1]
         dealt = self._deal(tips.reshape(size, -1).T)
         if self.share:
             known = self.route @ dealt.transpose(0, 2, 1).reshape(ranks * size, self.share)
@@ -106,8 +102,6 @@ class TransposedInterface:
             else:
                 solved = self.factors.solve(known.T.ravel())
             dealt = np.ascontiguousarray(solved.reshape(self.share, ranks, size).swapaxes(0, 1))
-        beyond = np.empty((tips.shape[2], size))
-        self.comm.Alltoallv(
-            [dealt, np.full(ranks, self.share * size)], [beyond, self.shares * size]
-        )
-        return np.ascontiguousarray(beyond.T).reshape(tips.shape)
+        found = np.empty((tips.shape[-1], size))
+        self.comm.Alltoallv([dealt, np.full(ranks, self.share * size)], [found, self.shares * size])
+        beyond[...] = found.T.reshape(tips.shape)

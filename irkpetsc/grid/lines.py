@@ -18,14 +18,14 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from irkpetsc.arrays import Array, read_only
-from irkpetsc.grid.decomposition import Grid, aligned_zeros
-from irkpetsc.grid.interface import interface_solver
+from irkpetsc.arrays import Array
+from irkpetsc.grid.decomposition import Grid, address, aligned_zeros
+from irkpetsc.grid.interface import NeighbourInterface, interface_solver
 from irkpetsc.kernels import banded
 from irkpetsc.kernels.banded import Rows, Skyline
 from irkpetsc.kernels.lanes import LANES
 from irkpetsc.kernels.streams import stream, suits_streaming
-from irkpetsc.kernels.tiles import Shape, count_tiles, pack
+from irkpetsc.kernels.tiles import ADD, STREAMED, WRITE, Shape, copy_ends, count_tiles, pack
 from irkpetsc.stencils.closures import line_rows
 from irkpetsc.stencils.interior import Stencil
 
@@ -52,16 +52,14 @@ class Derivative:
         return Shape(outer, grid.shape[index], inner, self.stencil.half_width)
 
 
-def _halo(grid: Grid, axis: int, shape: Shape, state: Array, fields: Array) -> Array:
-    """The neighbours' points, shaped ``(side, row, part, line)``. Collective along the axis."""
-    outer, points, inner, ghosts = shape
-    ends = np.zeros((2, ghosts, len(fields), len(state), outer, inner))
-    if not grid.lines[axis].is_whole:
-        values = state.reshape(len(state), -1, outer, points, inner).transpose(3, 1, 0, 2, 4)
-        for f, field in enumerate(fields):
-            ends[0, :, f], ends[1, :, f] = values[:ghosts, field], values[-ghosts:, field]
-        ends = grid.lines[axis].swap(ends)
-    return ends.reshape(2, ghosts * len(fields), len(state), outer * inner)
+def places(state: Array, fields: Array) -> Array:
+    """The addresses of some fields of a state, as the kernels take them."""
+    parts, count, size = state.shape
+    return (address(state) + 8 * size * (fields[:, None] + count * np.arange(parts)))[None]
+
+
+def _ends(shape: Shape, rows: int, parts: int, copies: int = 1) -> Array:
+    return np.zeros((2, rows, parts, copies * shape.outer * shape.inner))
 
 
 def widest(derivatives: Sequence[Derivative]) -> Derivative:
@@ -79,21 +77,29 @@ def pack_weights(grid: Grid, derivative: Derivative, entries: Sequence[Array]) -
 
     Entries that do not vary from line to line are stored once for all lines.
     """
-    shape, axis = derivative.shape(grid), derivative.axis
-    line_shape = grid.along(axis, np.empty(shape.points)).shape
+    shape, line = derivative.shape(grid), grid.lines[derivative.axis]
+    line_shape = grid.along(derivative.axis, np.empty(shape.points)).shape
     alike = np.broadcast_shapes(line_shape, *(entry.shape for entry in entries)) == line_shape
-    alike = grid.lines[axis].comm.allreduce(alike, op=MPI.LAND)
+    alike = line.comm.allreduce(alike, op=MPI.LAND)
+    dtype = np.result_type(float, *(entry.dtype for entry in entries))
+    if dtype.kind == "c":
+        entries = [part for entry in entries for part in (entry.real, entry.imag)]
     state = np.stack([np.broadcast_to(e, line_shape if alike else grid.shape) for e in entries])
     state = state.astype(float, copy=False).reshape(1, len(entries), -1)
     if alike:
         shape = shape._replace(outer=1, inner=1)
-    halo = _halo(grid, axis, shape, state, np.arange(len(entries)))
+    sources, halo = (
+        places(state, np.arange(len(entries))),
+        _ends(shape, shape.ghosts * len(entries), 1),
+    )
+    copy_ends(shape, sources, halo, False)
+    halo = line.swap(halo)
     if alike:
-        return np.concatenate([halo[0], state[0].T, halo[1]], axis=None)[None]
+        return np.concatenate([halo[0], state[0].T, halo[1]], axis=None).view(dtype)[None]
     rows = (shape.points + 2 * shape.ghosts) * len(entries)
     tiles = aligned_zeros((count_tiles(shape), rows, LANES), float)
-    pack(shape, state, np.arange(len(entries)), halo, tiles)
-    return tiles
+    pack(shape, sources, halo, tiles)
+    return tiles.reshape(len(tiles), -1).view(dtype).reshape(len(tiles), -1, LANES)
 
 
 def _interleave(matrices: Sequence[sparse.csr_matrix], ghosts: int) -> Rows:
@@ -133,6 +139,8 @@ class LineSystem:
         1 to act on real states, 2 on complex ones.
     shift, weights
         The shift, and ``L`` from `pack_weights`. Without them the matrix is M.
+    nested
+        The unknowns that are derivatives of other unknowns alone, so that ``u`` is zero for them.
     """
 
     def __init__(
@@ -142,6 +150,7 @@ class LineSystem:
         parts: int,
         shift: complex = 0.0,
         weights: Array | None = None,
+        nested: Sequence[int] = (),
     ) -> None:
         self.grid, self.axis, self.parts = grid, derivatives[0].axis, parts
         self.shape = widest(derivatives).shape(grid)
@@ -162,17 +171,18 @@ class LineSystem:
             self.width = pad
         self.factors = aligned_zeros((len(weights), entries, *weights.shape[2:]), type(shift))
         banded.factorise(m, pad, M, shifted, self.sky, np.array([shift]), weights, self.factors)
+        if nested:
+            unknowns = np.repeat(np.arange(len(M.starts) - 1) % m, np.diff(self.Q.starts))
+            self.Q = self.Q._replace(values=self.Q.values * ~np.isin(unknowns, nested))
 
         diagonal = pad + np.arange(len(envelope.first))
         self.reach = 1 + int(abs(np.stack(envelope[1:]) - diagonal).max()) // m
-        self._can_stream = m == 1 and self.factors.ndim == 2 and suits_streaming(self.shape)
-        self.nothing = self._ends(self.shape, self.width)
-        self.interface = None
-        if self.width and not grid.lines[self.axis].is_whole:
+        self.can_stream = m == 1 and self.factors.ndim == 2 and suits_streaming(self.shape)
+        self.line, self.interface = grid.lines[self.axis], None
+        if self.width and not self.line.is_whole:
             sample = self.shape if self.factors.ndim == 3 else self.shape._replace(outer=1, inner=4)
             self.depth = self._measure_depth(sample)
-            lines = self.shape.outer * self.shape.inner
-            self.interface = interface_solver(grid.lines[self.axis], self._response(sample), lines)
+            self.interface = interface_solver(self.line, self._response(sample))
 
     def apply(
         self,
@@ -189,56 +199,29 @@ class LineSystem:
 
         ``keep`` adds ``u`` to that, and ``add`` the former content of ``result``.
         """
-        # Numba would compile once for read-only arrays, and again for writable ones.
-        state = read_only(state)
-        halo = _halo(self.grid, self.axis, self.shape, state, fields)
-        beyond = self.nothing
-        if self.interface:
-            tips = self._tips(self.shape, state, fields, halo, beyond, self.depth)
-            beyond = self.interface(tips.reshape(2, -1, tips.shape[3])).reshape(tips.shape)
-        if not keep and self.m == len(targets) == 1 and weights.ndim == 2:
-            own = weights[0, self.shape.ghosts : -self.shape.ghosts]
-            if own.min() == own.max():
-                scale, weights = scale * own[0], np.empty((1, 0))
-        arguments = (
-            *(self.shape, self.Q, self.sky, self.factors, state, fields, halo, beyond),
-            *(weights, np.array([scale], self.dtype), result, targets, keep),
-        )
-        is_streamed = (
-            self._can_stream
-            and (weights.ndim, len(targets), add) == (2, 1, False)
-            and not np.may_share_memory(state, result)
-        )
-        if is_streamed:
-            stream(*arguments, self.reach)
-        if not is_streamed or self.shape.inner % LANES:
-            banded.sweep(*arguments, add, is_streamed, *self._tiles(max(self.m, len(targets))))
+        batch = Batch(self, [add], weights, len(targets), keep, np.may_share_memory(state, result))
+        batch.sources, batch.targets = places(state, fields), places(result, targets)
+        batch.scales[0] = scale
+        sweep_all([batch])
 
-    def _ends(self, shape: Shape, rows: int) -> Array:
-        return np.zeros((2, rows, self.parts, shape.outer * shape.inner))
-
-    def _tiles(self, fields: int) -> tuple[Array, Array]:
+    def tiles(self, fields: int) -> tuple[Array, Array]:
         points = self.shape.points + 2 * self.shape.ghosts
         space = self.grid.scratch(points * (fields + self.m) * self.parts * LANES)
         rows = space.view(self.dtype).reshape(-1, LANES)
         return rows[: points * fields], rows[points * fields :]
 
-    def _tips(
-        self, shape: Shape, state: Array, fields: Array, halo: Array, beyond: Array, depth: int
-    ) -> Array:
-        tips = np.empty_like(beyond)
+    def _tips(self, shape: Shape, sources: Array, beyond: Array, depth: int) -> Array:
+        halo, tips = _ends(shape, shape.ghosts * self.m, self.parts), np.empty_like(beyond)
         banded.solve_tips(
-            *(shape, self.Q, self.sky, self.factors, read_only(state), fields, halo, beyond),
-            *(depth, self.reach, *self._tiles(self.m), tips),
+            *(shape, self.Q, self.sky, self.factors, sources, halo, beyond),
+            *(depth, self.reach, *self.tiles(self.m), tips),
         )
         return tips
 
     def _measure_depth(self, shape: Shape) -> int:
         """How many points from an end still affect its tips, to round-off, on rough data."""
-        size = self.parts, self.m, shape.outer * shape.points * shape.inner
-        state = rough_values(size)
-        ends = self._ends(shape, shape.ghosts * self.m), self._ends(shape, self.width)
-        arguments = shape, state, np.arange(self.m), *ends
+        state = rough_values((self.parts, self.m, shape.outer * shape.points * shape.inner))
+        arguments = shape, places(state, np.arange(self.m)), _ends(shape, self.width, self.parts)
         exact, depth = None, 12
         while 2 * (depth + self.reach) < shape.points:
             if exact is None:
@@ -251,14 +234,81 @@ class LineSystem:
     def _response(self, shape: Shape) -> Array:
         """The tips that each value beyond the ends causes, as a real matrix for each line."""
         state = np.zeros((self.parts, 1, shape.outer * shape.points * shape.inner))
-        fields, halo = np.zeros(self.m, int), self._ends(shape, shape.ghosts * self.m)
-        columns = []
+        sources, columns = places(state, np.zeros(self.m, int)), []
         for side, row in np.ndindex(2, self.width):
-            beyond = self._ends(shape, self.width)
+            beyond = _ends(shape, self.width, self.parts)
             beyond[side, row, 0] = 1.0
-            tips = self._tips(shape, state, fields, halo, beyond, self.depth)
+            tips = self._tips(shape, sources, beyond, self.depth)
             columns.append(tips)
             if self.parts == 2:
                 columns.append(np.stack([-tips[:, :, 1], tips[:, :, 0]], axis=2))
         response = np.stack(columns).reshape(len(columns), len(columns), -1).T
         return np.ascontiguousarray(response if self.factors.ndim == 3 else response[:1])
+
+
+class Batch:
+    """Several solves with one system. Set `sources`, `targets` and `scales`, then `sweep_all`.
+
+    ``adds`` says for each whether it adds to its ``count`` targets. The other arguments are those
+    of `LineSystem.apply`; no weights stand for one.
+    """
+
+    sources: Array
+    targets: Array
+
+    def __init__(
+        self,
+        system: LineSystem,
+        adds: Sequence[bool],
+        weights: Array | None = None,
+        count: int = 1,
+        keep: bool = False,
+        is_in_place: bool = False,
+    ) -> None:
+        self.system, shape, copies = system, system.shape, len(adds)
+        self.weights, self.keep = np.empty((1, 0)) if weights is None else weights, keep
+        self.scales = np.ones(copies, system.dtype)
+        self.halo = _ends(shape, shape.ghosts * system.m, system.parts, copies)
+        self.nothing, self.tips, self.beyond = (
+            _ends(shape, system.width, system.parts, copies) for _ in range(3)
+        )
+        streams = system.can_stream and (self.weights.ndim, count, is_in_place) == (2, 1, False)
+        self.modes = np.array([ADD if add else STREAMED if streams else WRITE for add in adds])
+        self.has_streams = streams and not all(adds)
+        self.has_tiles = not streams or any(adds) or shape.inner % LANES > 0
+        self.tiles = system.tiles(max(system.m, count))
+
+
+def sweep_all(batches: Sequence[Batch]) -> None:
+    """Solve batches along one axis, in order, with their messages joined. Collective along it."""
+    line = batches[0].system.line
+    is_shared = line.comm.size > 1
+    if not line.is_whole:
+        for batch in batches:
+            copy_ends(batch.system.shape, batch.sources, batch.halo, not is_shared)
+    facing = {}
+    if is_shared:
+        for batch, halo in zip(batches, line.swap_all([b.halo for b in batches]), strict=True):
+            batch.halo = halo
+    for batch in batches:
+        system = batch.system
+        if system.interface:
+            banded.solve_tips(
+                *(system.shape, system.Q, system.sky, system.factors, batch.sources, batch.halo),
+                *(batch.nothing, system.depth, system.reach, *batch.tiles, batch.tips),
+            )
+    if is_shared:
+        near = [b for b in batches if isinstance(b.system.interface, NeighbourInterface)]
+        facing = dict(zip(near, line.swap_all([batch.tips for batch in near]), strict=True))
+    for batch in batches:
+        system = batch.system
+        if system.interface:
+            system.interface.solve(batch.tips, facing.get(batch), batch.beyond)
+        arguments = (
+            *(system.shape, system.Q, system.sky, system.factors, batch.sources, batch.halo),
+            *(batch.beyond, batch.weights, batch.scales, batch.targets, batch.keep, batch.modes),
+        )
+        if batch.has_streams:
+            stream(*arguments, system.reach)
+        if batch.has_tiles:
+            banded.sweep(*arguments, *batch.tiles)

@@ -1,42 +1,50 @@
-"""Linear operators on a grid, and their matrix-free action."""
+"""Linear operators on a grid: their action, and the structure that solvers need."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from irkpetsc.arrays import Array
+from irkpetsc.arrays import Array, read_only
 from irkpetsc.grid import blocks
-from irkpetsc.grid.blocks import Block
+from irkpetsc.grid.blocks import Block, Select
 from irkpetsc.grid.constraints import Constraints
 from irkpetsc.grid.decomposition import Grid
-from irkpetsc.grid.lines import Derivative, LineSystem, pack_weights
+from irkpetsc.grid.lines import Batch, Derivative, LineSystem, places, sweep_all
+from irkpetsc.kernels.jit import kernel
+from irkpetsc.stencils.interior import Stencil, second_derivative
 
-DERIVATIVE_EVENT = PETSc.Log.Event("IRKDerivative")
+#: Blocks by how often they have the fields differentiated along each axis, at unit spacing.
+Terms = dict[tuple[int, ...], Block]
+
+_FIRST = np.zeros(1, int)
 
 
-class Differentiator:
-    """Holds each derivative's factored M, and the work arrays that operators share."""
+class Workspace:
+    """Holds each derivative's factored M, and the work arrays that solvers share."""
 
     def __init__(self, grid: Grid, fields: int) -> None:
         self.grid, self.fields = grid, fields
-        self._systems: dict[tuple[Derivative, int], LineSystem] = {}
-        self._work = np.empty((0, fields, *grid.shape))
+        self._systems: dict[Derivative, LineSystem] = {}
         self._krylov = np.empty((2, 0))
 
-    def system(self, derivative: Derivative, parts: int) -> LineSystem:
-        if (derivative, parts) not in self._systems:
-            self._systems[derivative, parts] = LineSystem(self.grid, [derivative], parts)
-        return self._systems[derivative, parts]
+    def system(self, derivative: Derivative) -> LineSystem:
+        if derivative not in self._systems:
+            self._systems[derivative] = LineSystem(self.grid, [derivative], 1)
+        return self._systems[derivative]
 
-    def work(self, parts: int) -> Array:
-        if len(self._work) < parts:
-            self._work = np.empty((parts, self.fields, *self.grid.shape))
-        return self._work[:parts]
+    def differentiate(self, derivative: Derivative, values: Array) -> Array:
+        """At unit spacing, of values that broadcast to this rank's points. Collective."""
+        given, result = np.empty(self.grid.shape), np.empty(self.grid.shape)
+        given[...], batch = values, Batch(self.system(derivative), [False])
+        batch.sources, batch.targets = (
+            places(a.reshape(1, 1, -1), _FIRST) for a in (given, result)
+        )
+        sweep_all([batch])
+        return result
 
     def krylov_space(self, vectors: int, parts: int) -> Array:
         """Two sets of states. Only those that are written to take up memory."""
@@ -47,134 +55,112 @@ class Differentiator:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
-    """One field's derivative, weighted and added to the fields in ``targets``."""
-
-    derivative: Derivative
-    source: Array
-    targets: Array
-    weights: Array
-
-
-@dataclass(frozen=True, eq=False)
-class LineTerm:
-    """``outer D inner u`` along one axis. Without ``inner``, ``outer D u``.
-
-    ``derivatives`` has the D that acts on each component of ``inner u``.
-    """
-
-    grid: Grid
-    derivatives: tuple[Derivative, ...]
-    outer: Block
-    inner: Block | None = None
-
-    @cached_property
-    def sweeps(self) -> list[Sweep]:
-        sweeps = []
-        for source in sorted({column for _, column in self.outer}):
-            targets = sorted(row for row, column in self.outer if column == source)
-            entries = [self.outer[target, source] for target in targets]
-            weights = pack_weights(self.grid, self.derivatives[source], entries)
-            sweeps.append(
-                Sweep(self.derivatives[source], np.array([source]), np.array(targets), weights)
-            )
-        return sweeps
-
-    def of(self, inner: Block) -> LineTerm:
-        """This term acting on ``inner u``."""
-        rows = {row for row, _ in inner}
-        outer = {key: value for key, value in self.outer.items() if key[1] in rows}
-        term = LineTerm(self.grid, self.derivatives, outer, inner)
-        # The weights are the same, so they need not be laid out again.
-        vars(term)["sweeps"] = [sweep for sweep in self.sweeps if sweep.source[0] in rows]
-        return term
-
-    @property
-    def coefficients(self) -> Block:
-        """What multiplies ``D u`` if ``inner`` is moved through the derivative."""
-        return self.outer if self.inner is None else blocks.compose(self.outer, self.inner)
-
-
-class Accumulator:
-    """Sums terms into a state without first clearing it. Call `finish` last."""
-
-    def __init__(self, differentiator: Differentiator, result: Array, scale: complex = 1.0) -> None:
-        self.differentiator, self.result, self.scale = differentiator, result, scale
-        self.untouched = set(range(differentiator.fields))
-
-    def add_sweep(self, sweep: Sweep, state: Array, source: Array | None = None) -> None:
-        """Add a derivative of ``state``, or of its field ``source`` in place of the sweep's own."""
-        targets = set(sweep.targets.tolist())
-        is_first = targets <= self.untouched
-        if not is_first:
-            self._clear(targets)
-        self.untouched -= targets
-        system = self.differentiator.system(sweep.derivative, len(state))
-        fields = sweep.source if source is None else source
-        with DERIVATIVE_EVENT:
-            system.apply(
-                *(state, fields, sweep.weights, self.result, sweep.targets, self.scale),
-                add=not is_first,
-            )
-
-    def add_terms(self, terms: Sequence[LineTerm], state: Array) -> None:
-        """The slowest axis goes first, because its sweeps write faster than they add."""
-        for term in sorted(terms, key=lambda term: -term.derivatives[0].axis):
-            self._add_term(term, state)
-
-    def _add_term(self, term: LineTerm, state: Array) -> None:
-        if term.inner is not None:
-            work = self.differentiator.work(len(state))
-            for x, y in zip(state.reshape(work.shape), work, strict=True):
-                blocks.multiply(term.inner, x, y)
-            state = work.reshape(state.shape)
-        for sweep in term.sweeps:
-            self.add_sweep(sweep, state)
-
-    def finish(self) -> None:
-        self._clear(self.untouched)
-
-    def _clear(self, fields: set[int]) -> None:
-        for row in fields & self.untouched:
-            self.result[:, row] = 0.0
-
-
-@dataclass(frozen=True, eq=False)
 class Operator:
-    """``J u = P (sum of the line terms + pointwise u)``, with P the boundary constraints.
+    """``J u = P (the first rows of E v)``, with P the boundary constraints and E pointwise.
 
-    ``sides[axis][field]`` names the closures that suit each field of ``u`` itself.
+    ``v`` is ``u`` followed by one sweep for each of ``derivatives``. Sweep k acts on row
+    ``fields + k`` of ``E v``, which holds only earlier sweeps.
+
+    Attributes
+    ----------
+    stencil, sides
+        The first derivative, and by axis and field the closures that suit ``u`` itself.
+    entries
+        Evaluates E, on arrays that a `Select` has cut down or averaged if one is given.
+    product
+        ``product(u, result)`` applies all but P, and is collective.
     """
 
-    differentiator: Differentiator
+    workspace: Workspace
     constraints: Constraints
-    terms: Sequence[LineTerm]
-    pointwise: Block
+    stencil: Stencil
     sides: Sequence[Sequence[tuple[str, str]]]
+    derivatives: Sequence[Derivative]
+    entries: Callable[[Select | None], Block]
+    product: Callable[[Array, Array], None]
 
     @property
     def grid(self) -> Grid:
-        return self.differentiator.grid
+        return self.workspace.grid
 
     @property
     def fields(self) -> int:
-        return self.differentiator.fields
+        return self.workspace.fields
 
     def view(self, vector: PETSc.Vec, writable: bool = False) -> Array:
         """A vector as a state, shaped ``(parts, fields, points)``."""
         array = vector.array_w if writable else vector.array_r
         return array.reshape(-1, self.fields, self.grid.size)
 
-    def apply(
-        self, state: Array, result: Array, scale: complex = 1.0, pointwise: Block | None = None
-    ) -> None:
-        """``result = scale J state``. A scale needs ``pointwise`` scaled to match. Collective."""
-        total = Accumulator(self.differentiator, result, scale)
-        total.add_terms(self.terms, state)
-        total.finish()
-        shape, block = (-1, *self.grid.shape), self.pointwise if pointwise is None else pointwise
-        blocks.multiply(block, state.reshape(shape), result.reshape(shape), add=True)
+    def apply(self, state: Array, result: Array) -> None:
+        """``result = J state``. Collective."""
+        for x, y in zip(state, result, strict=True):
+            self.product(x, y)
         self.constraints.apply(result)
+
+    def chain(self, order: int) -> list[Stencil]:
+        """The stencils that, one after another, give a derivative of this order."""
+        return [second_derivative(self.stencil)] * (order // 2) + [self.stencil] * (order % 2)
+
+    def terms(self, select: Select | None = None, mixed: bool = True) -> Terms:
+        """J without P, with the coefficients moved out in front of the derivatives.
+
+        That is exact for constant coefficients. Otherwise it keeps the highest derivatives right,
+        and so serves to precondition. Without ``mixed``, terms on several axes are left out.
+        """
+        rows: dict[int, Block] = {}
+        for (row, column), value in self.entries(select).items():
+            rows.setdefault(row, {})[row, column] = value
+        zero = (0,) * len(self.grid.lines)
+        forms: list[Terms] = [{zero: {(f, f): np.ones(())}} for f in range(self.fields)]
+
+        def combination(block: Block) -> Terms:
+            total: Terms = {}
+            for key, value in block.items():
+                for orders, inner in forms[key[1]].items():
+                    part = blocks.compose({key: value}, inner)
+                    total[orders] = blocks.add([total.get(orders, {}), part])
+            return total
+
+        for row, derivative in enumerate(self.derivatives, self.fields):
+            # A filter's high difference is there only to make first derivatives act as a second.
+            argument = combination(rows.get(row, {})) if derivative.stencil.derivative else {}
+            forms.append(self._differentiated(argument, derivative, select is None, mixed))
+        return combination(blocks.add(rows.get(f, {}) for f in range(self.fields)))
+
+    def _differentiated(
+        self, terms: Terms, by: Derivative, with_slopes: bool, mixed: bool
+    ) -> Terms:
+        """By the product rule, as far as the coefficients' first derivatives."""
+        result: Terms = {}
+        axis, count = by.axis, by.stencil.derivative
+        for orders, block in terms.items():
+            if not mixed and sum(orders) > orders[axis]:
+                continue
+            slopes = {
+                key: count * (np.gradient(v, axis=-1 - axis) if v.shape[-1 - axis] > 1 else 0 * v)
+                for key, v in block.items()
+                if with_slopes and v.ndim and orders[axis] + count > 1
+            }
+            for more, part in ((count, block), (count - 1, slopes)):
+                raised = tuple(order + more * (a == axis) for a, order in enumerate(orders))
+                if part:
+                    result[raised] = blocks.add([result.get(raised, {}), part])
+        return result
+
+
+@kernel
+def _subtract_from(state: Array, shift: complex, result: Array) -> None:
+    """``result = state - shift result``, on one part or two."""
+    a, b, x, y = state[0], state[-1], result[0], result[-1]
+    if len(state) == 1:
+        for i in range(len(a)):
+            x[i] = a[i] - shift.real * x[i]
+        return
+    for i in range(len(a)):
+        real, imaginary = x[i], y[i]
+        x[i] = a[i] - (shift.real * real - shift.imag * imaginary)
+        y[i] = b[i] - (shift.real * imaginary + shift.imag * real)
 
 
 class ShiftedOperator:
@@ -183,15 +169,10 @@ class ShiftedOperator:
     def __init__(self, operator: Operator, shift: complex) -> None:
         self.operator, self.shift = operator, shift
 
-    @cached_property
-    def _pointwise(self) -> Block:
-        scaled = blocks.scale(self.operator.pointwise, -self.shift)
-        is_pair = isinstance(self.shift, complex)
-        return blocks.real_form(scaled, self.operator.fields) if is_pair else scaled
-
     def multiply(self, state: Array, result: Array) -> None:
-        self.operator.apply(state, result, -self.shift, self._pointwise)
-        result += state
+        self.operator.apply(state, result)
+        flat = len(state), -1
+        _subtract_from(read_only(state).reshape(flat), complex(self.shift), result.reshape(flat))
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.multiply(self.operator.view(x), self.operator.view(y, writable=True))

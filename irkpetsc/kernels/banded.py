@@ -27,8 +27,8 @@ from irkpetsc.kernels.lanes import (
     zero,
 )
 from irkpetsc.kernels.tiles import (
-    ADD,
     READ,
+    STREAMED,
     WRITE,
     Shape,
     count_tiles,
@@ -152,8 +152,7 @@ def solve_tips(
     Q: Rows,
     sky: Skyline,
     factors: Array,
-    state: Array,
-    fields: Array,
+    sources: Array,
     halo: Array,
     beyond: Array,
     depth: int,
@@ -167,16 +166,16 @@ def solve_tips(
     Only ``depth`` points at each end are solved for. No row reaches further than ``reach`` points.
     """
     was = flush_subnormals(True)
-    n, m, width = shape.points, len(fields), tips.shape[1]
+    n, m, width = shape.points, sources.shape[1], tips.shape[1]
     pad, end = shape.ghosts * m, (shape.ghosts + n) * m
     one = np.ones(1, w.dtype)
-    for tile in range(count_tiles(shape)):
+    for tile in range(len(sources) * count_tiles(shape)):
         a = factors[tile % len(factors)]
         transfer_ends(shape, tile, beyond, w, (pad - width, end), READ)
         for window in range(1 if depth == n else 2):
             low = window * (n - depth)
             span = max(low - reach, 0), min(low + depth + reach, n)
-            gather(shape, tile, state, fields, halo, u, span)
+            gather(shape, tile, sources, halo, u, span)
             for row in range(span[0] * m, span[1] * m):
                 store(w, pad + row, zero(w))
             _substitute(pad, Q, sky, a, u, w, low * m, (low + depth) * m, one)
@@ -190,40 +189,39 @@ def sweep(
     Q: Rows,
     sky: Skyline,
     factors: Array,
-    state: Array,
-    fields: Array,
+    sources: Array,
     halo: Array,
     beyond: Array,
     weights: Array,
-    scale: Array,
-    result: Array,
+    scales: Array,
     targets: Array,
     keep: bool,
-    add: bool,
-    only_partial: bool,
+    modes: Array,
     u: Array,
     w: Array,
 ) -> None:
-    """Solve for ``w`` and put ``scale weights w`` in ``result``.
+    """Solve for ``w`` and put ``scale weights w`` in the targets. Each copy has a scale and a mode.
 
-    With ``keep`` the fields of ``state`` are added to it, and with ``add`` those of ``result``.
-    Empty ``weights`` stand for one, without ``keep``, which saves a pass over each tile.
-    With ``only_partial``, the full tiles are left to `streams.stream`.
+    With ``keep`` the sources are added to it. Empty ``weights`` stand for one, without ``keep``,
+    which saves a pass over each tile. The full tiles of a `STREAMED` copy are left alone.
     """
     was = flush_subnormals(True)
-    n, m, count, width = shape.points, len(fields), len(targets), beyond.shape[1]
+    n, m, count, width = shape.points, sources.shape[1], targets.shape[1], beyond.shape[1]
     pad, end = shape.ghosts * m, (shape.ghosts + n) * m
-    is_plain = weights.size == 0
-    gain = scale if is_plain else np.ones_like(scale)
-    for tile in range(count_tiles(shape)):
-        if only_partial and locate(shape, tile)[1] == LANES:
-            continue
-        gather(shape, tile, state, fields, halo, u, (0, n))
-        transfer_ends(shape, tile, beyond, w, (pad - width, end), READ)
-        _substitute(pad, Q, sky, factors[tile % len(factors)], u, w, np.intp(0), n * m, gain)
-        if not is_plain:
-            _weigh(shape, m, count, weights[tile % len(weights)], scale, keep, w, u)
-        transfer(shape, tile, result, targets, w if is_plain else u, (0, n), ADD if add else WRITE)
+    is_plain, one, tiles = weights.size == 0, np.ones_like(scales), count_tiles(shape)
+    for copy, mode in enumerate(modes):
+        scale = scales[copy:]
+        gain = scale if is_plain else one
+        for own in range(tiles):
+            if mode == STREAMED and locate(shape, own)[1] == LANES:
+                continue
+            tile = copy * tiles + own
+            gather(shape, tile, sources, halo, u, (0, n))
+            transfer_ends(shape, tile, beyond, w, (pad - width, end), READ)
+            _substitute(pad, Q, sky, factors[own % len(factors)], u, w, np.intp(0), n * m, gain)
+            if not is_plain:
+                _weigh(shape, m, count, weights[own % len(weights)], scale, keep, w, u)
+            transfer(shape, tile, targets, w if is_plain else u, (0, n), mode)
     flush_subnormals(was)
 
 

@@ -89,6 +89,14 @@ def doubles(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def doubles_at(_: Any, address: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], _DOUBLE.as_pointer())
+
+    return types.CPointer(types.float64)(types.intp), generate
+
+
+@intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
     """One row of a tile. From a 1D array, one entry, shared by all lanes."""
 

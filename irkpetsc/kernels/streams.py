@@ -24,7 +24,7 @@ from irkpetsc.kernels.lanes import (
     subtract_product,
     zero,
 )
-from irkpetsc.kernels.tiles import Shape
+from irkpetsc.kernels.tiles import STREAMED, Shape
 
 #: The most lines swept together, so that a stencil's rows stay in cache.
 STRIP = 2048
@@ -36,17 +36,18 @@ def suits_streaming(shape: Shape) -> bool:
 
 
 @kernel
-def _addresses(shape: Shape, plane: int, state: Array, field: int, ends: Array) -> Array:
+def _addresses(shape: Shape, copy: int, plane: int, places: Array, ends: Array) -> Array:
     """Where the real and imaginary parts of each row start, ghost rows included."""
-    _, points, inner, ghosts = shape
+    outer, points, inner, ghosts = shape
     table, width = np.zeros((points + 2 * ghosts, 2), np.intp), ends.shape[1]
-    for part in range(len(state)):
-        first = np.intp(state[part, field].ctypes.data) + 8 * plane * points * inner
+    for part in range(places.shape[2]):
+        first = places[copy, 0, part] + 8 * plane * points * inner
         for i in range(points):
             table[ghosts + i, part] = first + 8 * i * inner
         for i in range(width):
             for side, row in enumerate((ghosts - width + i, ghosts + points + i)):
-                table[row, part] = np.intp(ends[side, i, part].ctypes.data) + 8 * plane * inner
+                start = np.intp(ends[side, i, part].ctypes.data)
+                table[row, part] = start + 8 * (copy * outer + plane) * inner
     return table
 
 
@@ -61,28 +62,30 @@ def stream(
     Q: Rows,
     sky: Skyline,
     factors: Array,
-    state: Array,
-    fields: Array,
+    sources: Array,
     halo: Array,
     beyond: Array,
     weights: Array,
-    scale: Array,
-    result: Array,
+    scales: Array,
     targets: Array,
     keep: bool,
+    modes: Array,
     reach: int,
 ) -> None:
-    """As `kernels.sweep`, on the lines of full tiles. No row reaches further than ``reach``."""
+    """What `banded.sweep` leaves alone. No row reaches further than ``reach``."""
     was = flush_subnormals(True)
     starts, columns, values = Q
     origin, first, last = sky
     a, L, pad, n = factors[0], weights[0], shape.ghosts, shape.points
-    nought, lines = zero(scale), shape.inner - shape.inner % LANES
+    nought, lines = zero(scales), shape.inner - shape.inner % LANES
     is_plain = weights.size == 0
-    gain = load(scale if is_plain else np.ones_like(scale), 0)
-    for plane in range(shape.outer):
-        u = _addresses(shape, plane, state, fields[0], halo)
-        w = _addresses(shape, plane, result, targets[0], beyond)
+    gains = scales if is_plain else np.ones_like(scales)
+    for copy, plane in np.ndindex(len(modes), shape.outer):
+        if modes[copy] != STREAMED:
+            continue
+        gain = load(gains, copy)
+        u = _addresses(shape, copy, plane, sources, halo)
+        w = _addresses(shape, copy, plane, targets, beyond)
         for left in range(0, lines, STRIP):
             strip = range(left, min(left + STRIP, lines), LANES)
             for r in range(n):
@@ -119,7 +122,7 @@ def stream(
                 # The row that no other still needs is weighed in place.
                 if r + reach < n and not is_plain:
                     done = pad + r + reach
-                    factor = product(load(scale, 0), load(L, done))
+                    factor = product(load(scales, copy), load(L, done))
                     here, source = _place(w, done), _place(u, done)
                     for j in strip:
                         base = load_at(source, j, nought) if keep else nought

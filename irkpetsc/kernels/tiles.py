@@ -3,6 +3,9 @@
 The ``m`` fields of a system are interleaved along the line: field ``f`` at point ``i`` is row
 ``(ghosts + i) m + f`` of a tile. The halo, the tips and the values beyond a line's ends are
 *ends*, with shape ``(side, row, part, line)``.
+
+Fields are given by their *places*: addresses, shaped ``(copy, field, part)``. One call takes
+several copies of a system, whose lines follow one another in the ends.
 """
 
 from __future__ import annotations
@@ -13,12 +16,12 @@ import numpy as np
 
 from irkpetsc.arrays import Array
 from irkpetsc.kernels.jit import inlined, kernel
-from irkpetsc.kernels.lanes import LANES, SQUARE, doubles, move, prefetch, transpose
+from irkpetsc.kernels.lanes import LANES, SQUARE, doubles, doubles_at, move, prefetch, transpose
 
 #: Rows between a prefetch and its use: enough to cover the latency of main memory.
 AHEAD = 16
 # Numba would compile a function again for each Python literal passed to it, but not for these.
-READ, WRITE, ADD = np.arange(3)
+READ, WRITE, ADD, STREAMED = np.arange(4)
 _ONE, _WIDTH = np.intp(1), np.intp(LANES)
 
 Pointer = Any
@@ -95,41 +98,33 @@ def _copy(
 
 @kernel
 def _transfer(
-    shape: Shape,
-    number: int,
-    data: Pointer,
-    sizes: tuple[int, int, int],
-    fields: Array,
-    tile: Pointer,
-    low: int,
-    high: int,
-    mode: int,
+    shape: Shape, number: int, places: Array, tile: Pointer, low: int, high: int, mode: int
 ) -> None:
-    _, lines, start = locate(shape, number)
-    parts, count, size = sizes
+    copy, own = divmod(number, count_tiles(shape))
+    _, lines, start = locate(shape, own)
+    _, fields, parts = places.shape
     along, across = (1, shape.points) if shape.inner == 1 else (shape.inner, 1)
-    step = len(fields) * parts * LANES
+    step = fields * parts * LANES
     for part in range(parts):
-        for f in range(len(fields)):
-            here = (part * count + fields[f]) * size + start + low * along
+        for f in range(fields):
+            data, here = doubles_at(places[copy, f, part]), start + low * along
             there = (shape.ghosts + low) * step + (f * parts + part) * LANES
             _copy(data, here, along, across, tile, there, step, high - low, lines, mode)
 
 
 @inlined
-def transfer(
-    shape: Shape, number: int, state: Array, fields: Array, tile: Array, span: Any, mode: int
-) -> None:
-    """Read, write or add to a span of the points of ``state[part, field]``, for one tile."""
-    low, high = np.intp(span[0]), np.intp(span[1])
-    _transfer(shape, number, doubles(state), state.shape, fields, doubles(tile), low, high, mode)
+def transfer(shape: Shape, number: int, places: Array, tile: Array, span: Any, mode: int) -> None:
+    """Read, write or add to a span of the fields' points, for one tile."""
+    _transfer(shape, number, places, doubles(tile), np.intp(span[0]), np.intp(span[1]), mode)
 
 
 @kernel
 def _transfer_ends(
     shape: Shape, number: int, ends: Array, tile: Pointer, first: int, second: int, mode: int
 ) -> None:
-    line, lines, _ = locate(shape, number)
+    copy, own = divmod(number, count_tiles(shape))
+    line, lines, _ = locate(shape, own)
+    line += copy * shape.outer * shape.inner
     _, count, parts, total = ends.shape
     for side, row in enumerate((first, second)):
         here, there = side * count * parts * total + line, row * parts * LANES
@@ -145,15 +140,32 @@ def transfer_ends(
 
 
 @inlined
-def gather(
-    shape: Shape, number: int, state: Array, fields: Array, halo: Array, tile: Array, span: Any
-) -> None:
-    transfer(shape, number, state, fields, tile, span, READ)
-    transfer_ends(shape, number, halo, tile, (0, (shape.ghosts + shape.points) * len(fields)), READ)
+def gather(shape: Shape, number: int, places: Array, halo: Array, tile: Array, span: Any) -> None:
+    transfer(shape, number, places, tile, span, READ)
+    last = (shape.ghosts + shape.points) * places.shape[1]
+    transfer_ends(shape, number, halo, tile, (0, last), READ)
 
 
 @kernel
-def pack(shape: Shape, state: Array, fields: Array, halo: Array, tiles: Array) -> None:
+def pack(shape: Shape, places: Array, halo: Array, tiles: Array) -> None:
     """Lay out fields, with their halo, as a whole set of tiles."""
     for number in range(len(tiles)):
-        gather(shape, number, state, fields, halo, tiles[number], (0, shape.points))
+        gather(shape, number, places, halo, tiles[number], (0, shape.points))
+
+
+@kernel
+def copy_ends(shape: Shape, places: Array, ends: Array, is_wrapped: bool) -> None:
+    """Each line's first and last points. Wrapped, they change sides and so are its own halo."""
+    outer, points, inner, ghosts = shape
+    copies, fields, parts = places.shape
+    for copy, f, part, side, i in np.ndindex(copies, fields, parts, 2, ghosts):
+        data, start = doubles_at(places[copy, f, part]), (side * (points - ghosts) + i) * inner
+        row = ends[side ^ is_wrapped, i * fields + f, part, copy * outer * inner :]
+        if inner == 1:
+            for line in range(outer):
+                row[line] = data[start + line * points]
+            continue
+        for plane in range(outer):
+            lines = row[plane * inner :]
+            for j in range(inner):
+                lines[j] = data[start + plane * points * inner + j]

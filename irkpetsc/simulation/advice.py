@@ -14,12 +14,9 @@ from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.grid.lines import Derivative, pack_weights
 from irkpetsc.schemes import Tableau
-from irkpetsc.stencils.interior import Stencil
+from irkpetsc.stencils.filters import high_pass
 
-#: The eighth difference, scaled to have the symbol sin^8(kh / 2).
-_HIGH_PASS = Stencil(
-    "high-pass", 0, 8, (1.0,), tuple((-1) ** j * math.comb(8, j) / 256 for j in range(9))
-)
+_HIGH_PASS = high_pass(4)
 #: The high-pass part, beside the range of the state, above which the grid is too coarse. A wave
 #: of four points gives 0.03, a jump 0.14, and a kink with 20 points on its slope 0.004.
 ROUGH = 0.02
@@ -35,7 +32,7 @@ def _roughness(discretisation: Discretisation, state: Array) -> tuple[float, flo
         if line.points // line.comm.size <= width or line.points < 2 * width + 2:
             continue
         derivative = Derivative(axis, _HIGH_PASS, ("periodic" if line.periodic else "even",) * 2)
-        system = discretisation.differentiator.system(derivative, 1)
+        system = discretisation.workspace.system(derivative)
         weights = pack_weights(grid, derivative, [np.ones(())])
         # Near an end that is no mirror, the mirror's kink would look like roughness.
         depth = np.minimum(np.r_[line.owned], line.points - 1 - np.r_[line.owned])
@@ -83,7 +80,7 @@ def spectral_radius(discretisation: Discretisation, state: Array) -> float:
     x = np.random.default_rng(comm.rank).standard_normal((1, len(state), state[0].size))
     y, growth = np.empty_like(x), [1.0]
     for _ in range(_POWER_ITERATIONS):
-        operator.apply(x, y, 1.0, operator.pointwise)
+        operator.apply(x, y)
         growth.append(math.sqrt(comm.allreduce(np.vdot(y, y))))
         if growth[-1] == 0:
             return 0.0

@@ -121,7 +121,7 @@ class TimeLoop:
             fixed = self._origin[1] + (self.step - self._origin[0]) * self._steps.dt
             self.clock = ts.getTime() if self.is_adaptive else fixed
             ts.setTime(self.clock)
-            discretisation.parts.mistakes.clear()
+            discretisation.mistakes.clear()
             if after_step() or self.is_finished:
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
@@ -131,7 +131,7 @@ class TimeLoop:
             return None
         smaller = "--cfl" if ready.grid.lines else "--dt"
         cause = f"{stepping.failure(self._ts) or 'The solver failed'}. Try a smaller {smaller}."
-        mistakes = ready.grid.comm.allgather(discretisation.parts.mistakes)
+        mistakes = ready.grid.comm.allgather(discretisation.mistakes)
         cause = next((found[0] for found in mistakes if found), cause)
         return f"Step {self.step + 1} (from t = {self.clock:.6g}): {cause}"
 

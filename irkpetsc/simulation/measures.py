@@ -10,9 +10,8 @@ import numpy as np
 from mpi4py import MPI
 
 from irkpetsc.arrays import Array
-from irkpetsc.discretise.collective import first_values, shared_mistakes
+from irkpetsc.discretise.collective import shared_mistakes
 from irkpetsc.discretise.discretisation import Discretisation
-from irkpetsc.equations.values import Value
 from irkpetsc.errors import RunError
 from irkpetsc.grid.geometry import Geometry
 from irkpetsc.stencils.closures import quadrature_weights
@@ -59,7 +58,7 @@ class Gauges:
     def __init__(self, discretisation: Discretisation, state: Array) -> None:
         domain, grid = discretisation.domain, discretisation.grid
         problem, self._grid = domain.problem, grid
-        self._probes, self._outputs = [], discretisation.outputs
+        self._probes, self._outputs = [], discretisation.observe
         for position in problem.probes.values():
             axes = [
                 _interpolation(*each)
@@ -68,13 +67,8 @@ class Gauges:
             points, weights = zip(*axes, strict=True)
             index = np.ravel_multi_index(np.ix_(*points), grid.shape).ravel()
             self._probes.append((index, reduce(np.multiply.outer, weights).ravel()))
-        self._integrands = [
-            Value(given, f"the integrand of {name}", problem.origin, domain.scope, "scalar", True)
-            for name, given in problem.integrals.items()
-        ]
-        for integrand in self._integrands:
-            first_values(grid.comm, integrand, state)
-        axes_used = range(len(grid.lines)) if self._integrands else ()
+        self._integrands = discretisation.expressions(problem.integrals, "the integrand of", state)
+        axes_used = range(len(grid.lines)) if problem.integrals else ()
         self._weights = [_quadrature(discretisation, axis) for axis in axes_used] or [np.ones(1)]
 
     def shares(self, t: float, state: Array) -> Array:
@@ -86,18 +80,10 @@ class Gauges:
         values: list[Any] = [
             [field.flat[index] @ weights for field in observed] for index, weights in self._probes
         ]
-        if self._integrands:
-            with shared_mistakes(self._grid.comm, RunError):
-                values += [self._integral(each, t, state) for each in self._integrands]
+        if self._integrands.roots:
+            with np.errstate(all="ignore"):
+                values.append(reduce(np.matmul, self._weights, self._integrands.values(t, state)))
         return np.concatenate([[], *values])
-
-    def _integral(self, integrand: Value, t: float, state: Array) -> Array:
-        density = np.broadcast_to(integrand(t, state)[0], self._grid.shape)
-        with np.errstate(all="ignore"):
-            total = reduce(np.matmul, self._weights, density)
-        if not np.isfinite(total):
-            integrand.finite(t, state)
-        return np.ravel(total)
 
 
 def errors(discretisation: Discretisation, t: float, state: Array) -> dict[str, Array]:

@@ -79,7 +79,7 @@ class Preparation:
 
     def observed(self, t: float) -> list[Array]:
         """The fields, and then the outputs. Collective."""
-        return [*self.state, *self.discretisation.outputs(t, self.state)]
+        return [*self.state, *self.discretisation.observe(t, self.state)]
 
     def as_stored(self, values: Array) -> Array:
         """Values on the grid, as files and results have them: an ODE has no axis."""

@@ -25,8 +25,9 @@ class Result:
 
     Attributes
     ----------
-    fields, coordinates
-        This rank's part of the final state by name, shaped ``(z, y, x)``, and its x, y and z.
+    fields, outputs, coordinates
+        This rank's part of the final state and of the outputs, by name and shaped ``(z, y, x)``,
+        and its x, y and z.
     times, probes, integrals
         The time of each step taken by this call, with ``probes[name][field]`` and
         ``integrals[name]`` at those times. Empty if the problem has neither.
@@ -55,6 +56,7 @@ class Result:
     note: str
     tableau: Tableau = field(repr=False)
     fields: dict[str, Array] = field(repr=False)
+    outputs: dict[str, Array] = field(default_factory=dict, repr=False)
     coordinates: tuple[Array, ...] = field(repr=False)
     times: Array = field(repr=False)
     probes: dict[str, dict[str, Array]] = field(repr=False)

@@ -179,11 +179,15 @@ class _Run:
         """This rank's fields and coordinates, outside the sponge layers."""
         ready, domain = self.ready, self.ready.domain
         spans = zip(domain.geometries, domain.grid.owned, domain.window[::-1], strict=True)
+        observed = {
+            name: ready.as_stored(values[domain.window].copy())
+            for name, values in zip(
+                ready.problem.observed, ready.observed(self.integrator.t), strict=True
+            )
+        }
         return {
-            "fields": {
-                name: ready.as_stored(values[domain.window].copy())
-                for name, values in zip(ready.problem.fields, ready.state, strict=True)
-            },
+            "fields": {name: observed[name] for name in ready.problem.fields},
+            "outputs": {name: observed[name] for name in ready.problem.outputs},
             "coordinates": tuple(g.coordinates(owned)[inside] for g, owned, inside in spans),
         }
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -16,8 +16,7 @@ from irkpetsc.equations.axes import Periodic, Wall
 from irkpetsc.grid import blocks
 from irkpetsc.grid.blocks import Block
 from irkpetsc.grid.constraints import face_index
-from irkpetsc.grid.lines import Derivative
-from irkpetsc.grid.operator import LineTerm, Operator
+from irkpetsc.grid.operator import Operator, Terms
 from irkpetsc.grid.transforms import make_transform
 from irkpetsc.solvers import fourier
 
@@ -53,7 +52,7 @@ def _frozen(domain: Domain, block: Block) -> Block:
     return {key: np.asarray((hi - lo) / 2) for key, (lo, hi) in zip(block, ranges, strict=True)}
 
 
-def _constant_operator(discretisation: Discretisation, state: Array) -> Operator:
+def _constant_terms(discretisation: Discretisation, state: Array) -> tuple[Operator, Terms]:
     grid, domain = discretisation.grid, discretisation.domain
     if not discretisation.is_constant:
         raise UnpredictableError("it is nonlinear, or its coefficients change with time")
@@ -62,19 +61,16 @@ def _constant_operator(discretisation: Discretisation, state: Array) -> Operator
     if discretisation.domain.problem.filter:
         raise UnpredictableError("it is filtered")
     operator = discretisation.linearise(0.0, state)
-    terms = [LineTerm(grid, t.derivatives, _frozen(domain, t.coefficients)) for t in operator.terms]
-    operator = replace(
-        operator, terms=terms, pointwise=_frozen(domain, discretisation.interior_pointwise)
-    )
+    terms = {orders: _frozen(domain, block) for orders, block in operator.terms(np.asarray).items()}
     faces = (face_index(grid, face.axis, face.side) for face in operator.constraints.faces)
     edge = max((abs(state[:, *index]).max() for index in faces), default=0.0)
     edge, peak = (grid.comm.allreduce(x, op=MPI.MAX) for x in (edge, abs(state).max()))
     if edge > SMALL_AT_BOUNDARY * peak:
         raise UnpredictableError("its initial data reaches a boundary that is not periodic")
-    return operator
+    return operator, terms
 
 
-def _arrival(discretisation: Discretisation, operator: Operator, state: Array) -> float:
+def _arrival(discretisation: Discretisation, terms: Terms, state: Array) -> float:
     """A mirror reflects waves as they are, so only the other ends count."""
     domain, grid, arrival = discretisation.domain, discretisation.grid, math.inf
     if all(isinstance(end, Periodic | Wall) for axis in domain.problem.axes for end in axis.ends):
@@ -84,13 +80,9 @@ def _arrival(discretisation: Discretisation, operator: Operator, state: Array) -
     for a, (axis, geometry) in enumerate(zip(domain.problem.axes, domain.geometries, strict=True)):
         others = tuple(other for other in range(size.ndim) if other != size.ndim - 1 - a)
         points, window = np.r_[grid.owned[a]][is_wave.any(axis=others)], geometry.window
-        advection = blocks.add(
-            term.coefficients
-            for term in operator.terms
-            if (term.derivatives[0].axis, term.derivatives[0].stencil.derivative) == (a, 1)
-        )
+        advection = terms.get(tuple(int(b == a) for b in range(size.ndim)), {})
         # In grid points per unit time, towards the start of the axis.
-        speeds = np.linalg.eigvals(blocks.dense(advection, range(operator.fields))).real
+        speeds = np.linalg.eigvals(blocks.dense(advection, range(len(state)))).real
         distances = points - window.start, window.stop - 1 - points
         for end, distance, speed in zip(
             axis.ends, distances, (speeds.max(), -speeds.min()), strict=True
@@ -100,29 +92,27 @@ def _arrival(discretisation: Discretisation, operator: Operator, state: Array) -
     return grid.comm.allreduce(arrival, op=MPI.MIN)
 
 
-def _frequency_bound(operator: Operator) -> float:
-    def size(block: Block) -> float:
-        return math.sqrt(sum(float(value) ** 2 for value in block.values()))
-
-    stencils = [term.derivatives[0].stencil for term in operator.terms]
-    return size(operator.pointwise) + sum(
-        size(term.outer) * stencil.max_wavenumber**stencil.derivative
-        for term, stencil in zip(operator.terms, stencils, strict=True)
+def _frequency_bound(operator: Operator, terms: Terms) -> float:
+    return sum(
+        math.sqrt(sum(float(value) ** 2 for value in block.values()))
+        * math.prod(s.max_wavenumber**s.derivative for n in orders for s in operator.chain(n))
+        for orders, block in terms.items()
     )
 
 
-def _exact_symbol(derivative: Derivative, kh: Array) -> Array:
-    return (1j * kh) ** derivative.stencil.derivative
-
-
 def _modes(
-    operator: Operator, kh: list[Array], amplitudes: Array, weight: Array, counted: list[int]
+    operator: Operator,
+    terms: Terms,
+    kh: list[Array],
+    amplitudes: Array,
+    weight: Array,
+    counted: list[int],
 ) -> Modes:
     """``amplitudes`` has a row for each wavenumber and a column for each field.
 
     The error is that of the ``counted`` fields, and branches are taken not to interfere in it.
     """
-    discrete, exact = (fourier.symbol(operator, kh, of) for of in (None, _exact_symbol))
+    discrete, exact = (fourier.symbol(operator, terms, kh, flag) for flag in (False, True))
     if operator.fields == 1:
         return Modes(weight * abs(amplitudes[:, 0]) ** 2, exact[..., 0, 0], discrete[..., 0, 0])
     values, vectors = np.linalg.eig(discrete)
@@ -135,11 +125,11 @@ def _modes(
 
 def measure_spectrum(discretisation: Discretisation, state: Array, duration: float) -> Spectrum:
     """Collective. Raises `UnpredictableError` on every rank or on none."""
-    operator, grid = _constant_operator(discretisation, state), discretisation.grid
+    (operator, terms), grid = _constant_terms(discretisation, state), discretisation.grid
     counted = list(discretisation.exact(0.0) if discretisation.exact else range(len(state)))
     if not grid.lines:
-        return Spectrum(_modes(operator, [], state.T, np.ones(1), counted))
-    largest = _frequency_bound(operator)
+        return Spectrum(_modes(operator, terms, [], state.T, np.ones(1), counted))
+    largest = _frequency_bound(operator, terms)
     total = histogram(Modes([], [], []), duration, largest)
     # Errors are averaged over the domain, which leaves out any sponge layers.
     scale = 1 / (math.prod(grid.points) * math.prod(discretisation.domain.scope.domain))
@@ -152,7 +142,7 @@ def measure_spectrum(discretisation: Discretisation, state: Array, duration: flo
         kh = [np.broadcast_to(angle, strong.shape)[strong] for angle in angles]
         has_twin = transform.is_halved & (kh[0] > 0) & ~np.isclose(kh[0], np.pi, rtol=1e-12)
         if strong.any():
-            found = _modes(operator, kh, modes[:, strong].T, scale * (1 + has_twin), counted)
+            found = _modes(operator, terms, kh, modes[:, strong].T, scale * (1 + has_twin), counted)
             total[...] += histogram(found, duration, largest)
         return modes
 
@@ -160,4 +150,4 @@ def measure_spectrum(discretisation: Discretisation, state: Array, duration: flo
     # Every rank must design the very same tableau, so all start from one rank's sum.
     summed = grid.comm.bcast(grid.comm.reduce(total))
     modes = Modes.from_histogram(summed, duration, largest)
-    return Spectrum(modes, _arrival(discretisation, operator, state))
+    return Spectrum(modes, _arrival(discretisation, terms, state))

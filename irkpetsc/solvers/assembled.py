@@ -8,6 +8,7 @@ unknown is ordered as the DMDA's global vectors are.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 
 import numpy as np
 from petsc4py import PETSc
@@ -33,10 +34,17 @@ def check_index(count: int, what: str = "unknowns in one vector") -> None:
         )
 
 
+def _kept(operator: Operator, entries: Block) -> list[int]:
+    """The sweeps that are unknowns: the compact ones, and any that another sweep acts on."""
+    nested = {column for row, column in entries if row >= operator.fields}
+    sweeps = enumerate(operator.derivatives, operator.fields)
+    return [k for k, derivative in sweeps if derivative.stencil.is_compact or k in nested]
+
+
 def unknowns(operator: Operator, shift: complex) -> int:
     """Those of a shifted matrix at each point."""
-    compact = sum(len(t.sweeps) for t in operator.terms if t.derivatives[0].stencil.is_compact)
-    return (2 if isinstance(shift, complex) else 1) * (operator.fields + compact)
+    kept = _kept(operator, operator.entries(lambda values: values.flat[:1]))
+    return (2 if isinstance(shift, complex) else 1) * (operator.fields + len(kept))
 
 
 class Numbering:
@@ -121,51 +129,42 @@ def shifted_matrix(operator: Operator, shift: complex) -> PETSc.Mat:
     parts = 2 if isinstance(shift, complex) else 1
     numbering = Numbering(grid, unknowns(operator, shift))
     constraints: list[sparse.csr_matrix] = []
+    entries = operator.entries(None)
+    kept = _kept(operator, entries)
+    rows_of: dict[int, dict[int, Array]] = defaultdict(dict)
+    for (row, column), value in entries.items():
+        rows_of[row][column] = value
 
-    def weighted(block: Block, columns: dict[int, sparse.csr_matrix]) -> sparse.csr_matrix:
-        rows = [sparse.csr_matrix((grid.size, numbering.total))] * fields
-        for (row, column), value in block.items():
-            scaling = sparse.diags(np.broadcast_to(value, grid.shape).ravel())
-            rows[row] = rows[row] + scaling @ columns[column]
-        return sparse.vstack(rows, "csr")
-
-    def differentiate(
-        derivative: Derivative, inner: dict[int, Array], part: int
-    ) -> sparse.csr_matrix:
-        M, Q = _on_all_lines(grid, derivative)
-        argument = sum(
-            numbering.select(
-                numbering.ghosted(part * fields + f, derivative),
-                _with_ghosts(grid, derivative, value),
+    def state_and_rate(part: int) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        first = parts * fields + part * len(kept)
+        unknown = {f: part * fields + f for f in range(fields)} | {
+            k: first + i for i, k in enumerate(kept)
+        }
+        columns = {k: numbering.select(numbering.own(number)) for k, number in unknown.items()}
+        for k, derivative in enumerate(operator.derivatives, fields):
+            M, Q = _on_all_lines(grid, derivative)
+            argument = sum(
+                numbering.select(
+                    numbering.ghosted(unknown[column], derivative),
+                    _with_ghosts(grid, derivative, value),
+                )
+                for column, value in rows_of[k].items()
             )
-            for f, value in inner.items()
-        )
-        if not derivative.stencil.is_compact:
-            return Q @ argument
-        unknown = parts * fields + len(constraints)
-        constraints.append(
-            M @ numbering.select(numbering.ghosted(unknown, derivative)) - Q @ argument
-        )
-        return numbering.select(numbering.own(unknown))
+            if k in unknown:
+                own = numbering.select(numbering.ghosted(unknown[k], derivative))
+                constraints.append(M @ own - Q @ argument)
+            else:
+                columns[k] = Q @ argument
+        rate = [sparse.csr_matrix((grid.size, numbering.total))] * fields
+        for row in range(fields):
+            for column, value in rows_of[row].items():
+                scaling = sparse.diags(np.broadcast_to(value, grid.shape).ravel())
+                rate[row] = rate[row] + scaling @ columns[column]
+        state = sparse.vstack([columns[f] for f in range(fields)], "csr")
+        return state, _projection(operator) @ sparse.vstack(rate, "csr")
 
     with ASSEMBLY_EVENT:
-        states, rates = [], []
-        for part in range(parts):
-            state = {f: numbering.select(numbering.own(part * fields + f)) for f in range(fields)}
-            rate = weighted(operator.pointwise, state)
-            for term in operator.terms:
-                inner = term.inner or {(f, f): np.ones(()) for f in range(fields)}
-                derivatives = {
-                    source: differentiate(
-                        term.derivatives[source],
-                        {column: value for (row, column), value in inner.items() if row == source},
-                        part,
-                    )
-                    for source in sorted({column for _, column in term.outer})
-                }
-                rate = rate + weighted(term.outer, derivatives)
-            states.append(sparse.vstack(list(state.values()), "csr"))
-            rates.append(_projection(operator) @ rate)
+        states, rates = map(list, zip(*map(state_and_rate, range(parts)), strict=True))
         if parts == 2:
             rates = [
                 shift.real * rates[0] - shift.imag * rates[1],

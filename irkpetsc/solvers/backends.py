@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.grid.operator import Operator, ShiftedOperator
 from irkpetsc.solvers import assembled, fourier
-from irkpetsc.solvers.factored import CoupledFields, Factorisation, line_groups
+from irkpetsc.solvers.factored import Factorisation, LineStructure
 from irkpetsc.solvers.gmres import Gmres
 from irkpetsc.stepping.structured import ShiftedSystem
 
@@ -115,8 +115,8 @@ class GridLinearisation:
         self.operator, self.back_end = operator, back_end
 
     @cached_property
-    def _groups(self) -> list[list[CoupledFields]]:
-        return line_groups(self.operator)
+    def _structure(self) -> LineStructure:
+        return LineStructure(self.operator)
 
     def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         operator = self.operator
@@ -130,7 +130,7 @@ class GridLinearisation:
         shifted = ShiftedOperator(operator, shift)
         if self.back_end == "fourier":
             return MatrixFreeSystem(shifted, fourier.shifted_inverse(operator, shift))
-        return MatrixFreeSystem(shifted, Factorisation(shifted, self._groups))
+        return MatrixFreeSystem(shifted, Factorisation(shifted, self._structure))
 
     def function(
         self, scalar_function: Callable[[Array], Array]

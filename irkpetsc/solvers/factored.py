@@ -1,7 +1,9 @@
 """The preconditioner of the ``lines`` back end: approximate factorisation.
 
-``A = I - g (X + Y + ...)`` is approximated by ``(I - g X)(I - g Y)...``, with one factor for each
-axis and one for the pointwise terms. Each factor is inverted exactly.
+``A = I - g (S + X + Y + ...)`` is approximated by ``(I - g S)(I - g W X)(I - g W Y)...``, with one
+factor for the pointwise terms S and one for each axis. Each factor is inverted exactly. With
+``W = (I - g S)^-1`` nothing is lost between S and the axes: where ``u' = q``, the lines solve the
+second-order equation for u alone.
 
 With two factors, whose inverses are ``I + T_x`` and ``I + T_y``, there is an identity
 ``(I + T_x) A (I + T_y) = I - T_x T_y``. An iteration then needs no product with A at all.
@@ -23,7 +25,6 @@ from irkpetsc.grid.blocks import Block
 from irkpetsc.grid.constraints import face_index
 from irkpetsc.grid.lines import Derivative, LineSystem, pack_weights, rough_values, widest
 from irkpetsc.grid.operator import Operator, ShiftedOperator
-from irkpetsc.stencils.interior import Stencil
 
 FACTOR_EVENT = PETSc.Log.Event("IRKLineFactor")
 SOLVE_EVENT = PETSc.Log.Event("IRKLineSolve")
@@ -37,47 +38,95 @@ MARGIN = 1.5
 
 @dataclass(frozen=True, eq=False)
 class CoupledFields:
-    """Coupled fields along one axis, with an unknown ``w`` for each of their derivatives."""
+    """The fields that one axis couples, with an unknown ``w`` for each derivative that they need.
 
-    fields: Array
+    Attributes
+    ----------
+    sources, targets
+        The field that each unknown differentiates, and the fields that the unknowns feed.
+    nested
+        The unknowns that differentiate another unknown, and not their field itself.
+    system_weights, weights
+        What feeds each unknown's derivative, and each target, from the unknowns.
+    """
+
     derivatives: list[Derivative]
+    sources: Array
+    targets: Array
+    nested: list[int]
+    system_weights: Array
     weights: Array
 
 
-def line_groups(operator: Operator) -> list[list[CoupledFields]]:
-    """For each axis with terms, the part of its factor that no shift changes. Collective.
+class LineStructure:
+    """An operator's terms, axis by axis. Methods are collective."""
 
-    The slowest axis comes first, because its sweeps are faster when they are not done in place.
-    """
-    sums: dict[int, dict[Stencil, Block]] = {}
-    for term in operator.terms:
-        derivative = term.derivatives[0]
-        on_axis = sums.setdefault(derivative.axis, {})
-        on_axis[derivative.stencil] = blocks.add(
-            [on_axis.get(derivative.stencil, {}), term.coefficients]
-        )
-    return [
-        [
-            _group(operator, axis, terms, fields)
-            for fields in blocks.groups(blocks.add(terms.values()))
-        ]
-        for axis, terms in sorted(sums.items(), reverse=True)
-    ]
+    def __init__(self, operator: Operator) -> None:
+        self.operator, terms = operator, operator.terms(mixed=False)
+        self.pointwise = terms.pop((0,) * len(operator.grid.lines), {})
+        self._axes: dict[int, dict[int, Block]] = {}
+        for orders, block in terms.items():
+            self._axes.setdefault(int(np.argmax(orders)), {})[max(orders)] = block
+        # Moving the others into the line systems would make lines differ that are now alike.
+        is_one_line = len(operator.grid.lines) == 1
+        self.folded = {key: v for key, v in self.pointwise.items() if is_one_line or not v.ndim}
+        self._unshifted: list[list[CoupledFields]] | None = None
+
+    def groups(self, shift: complex) -> list[list[CoupledFields]]:
+        """The slowest axis comes first, because its sweeps are faster when not done in place."""
+        if self._unshifted is not None:
+            return self._unshifted
+        change, groups = inverse_change(self.folded, shift), []
+        for axis, terms in sorted(self._axes.items(), reverse=True):
+            terms = {n: blocks.add([b, blocks.compose(change, b)]) for n, b in terms.items()}
+            coupled = blocks.groups({key: None for block in terms.values() for key in block})
+            groups.append([_group(self.operator, axis, terms, fields, shift) for fields in coupled])
+        if not (change or any(group.nested for on_axis in groups for group in on_axis)):
+            self._unshifted = groups
+        return groups
 
 
 def _group(
-    operator: Operator, axis: int, terms: dict[Stencil, Block], fields: list[int]
+    operator: Operator, axis: int, terms: dict[int, Block], fields: list[int], shift: complex
 ) -> CoupledFields:
-    used = {stencil: b for stencil, b in terms.items() if any(row in fields for row, _ in b)}
-    matrices = [
-        _constrained(operator, axis, blocks.dense(b, fields), fields) for b in used.values()
+    def beneath(order: int) -> int:
+        return order - operator.chain(order)[-1].derivative
+
+    wanted = {(order, f) for order, block in terms.items() for _, f in block if f in fields}
+    for order, f in list(wanted):
+        while order := beneath(order):
+            wanted.add((order, f))
+    unknowns = sorted(wanted)
+    matrices = {
+        order: _constrained(operator, axis, blocks.dense(block, fields), fields)
+        for order, block in terms.items()
+        if any(f in fields for _, f in block)
+    }
+
+    def feeding(field: int) -> list[Array]:
+        row, zero = fields.index(field), np.zeros(())
+        return [
+            matrices[n][..., row, fields.index(f)] if n in matrices else zero for n, f in unknowns
+        ]
+
+    def system_row(order: int, field: int) -> list[Array]:
+        if not beneath(order):
+            return feeding(field)
+        return [np.asarray((other == (beneath(order), field)) / shift) for other in unknowns]
+
+    sources = [f for _, f in unknowns]
+    derivatives = [
+        Derivative(axis, operator.chain(n)[-1], operator.sides[axis][f]) for n, f in unknowns
     ]
-    derivatives = [Derivative(axis, s, operator.sides[axis][f]) for s in used for f in fields]
-    # Every derivative of a field feeds the same sum, so its row of weights is repeated.
-    places = range(len(fields))
-    entries = [m[..., i, j] for _ in used for i in places for m in matrices for j in places]
-    weights = pack_weights(operator.grid, widest(derivatives), entries)
-    return CoupledFields(np.tile(fields, len(used)), derivatives, weights)
+    system = [entry for unknown in unknowns for entry in system_row(*unknown)]
+    system_weights = weights = pack_weights(operator.grid, widest(derivatives), system)
+    nested = [k for k, (order, _) in enumerate(unknowns) if beneath(order)]
+    if sources != fields:
+        entries = [entry for field in fields for entry in feeding(field)]
+        weights = pack_weights(operator.grid, widest(derivatives), entries)
+    return CoupledFields(
+        derivatives, np.array(sources), np.array(fields), nested, system_weights, weights
+    )
 
 
 def _constrained(operator: Operator, axis: int, matrices: Array, fields: list[int]) -> Array:
@@ -104,32 +153,59 @@ class AxisFactor:
         parts = 2 if isinstance(shift, complex) else 1
         self.shift, self.groups = shift, groups
         self.systems = [
-            LineSystem(operator.grid, group.derivatives, parts, shift, group.weights)
-            for group in groups
+            LineSystem(operator.grid, g.derivatives, parts, shift, g.system_weights, g.nested)
+            for g in groups
         ]
-        covered = {f for group in groups for f in group.fields.tolist()}
+        covered = {f for group in groups for f in group.targets.tolist()}
         self.untouched = sorted(set(range(operator.fields)) - covered)
 
     def solve(self, state: Array, result: Array, whole: bool = True) -> None:
         """Apply the inverse ``I + T``, or T alone. ``result`` may be ``state``."""
         with SOLVE_EVENT:
             for group, system in zip(self.groups, self.systems, strict=True):
-                fields = group.fields
-                system.apply(state, fields, group.weights, result, fields, self.shift, keep=whole)
+                # The kernel can add the state itself only where it has gathered just those fields.
+                keep = whole and group.weights is group.system_weights
+                add = whole and not keep
+                for f in group.targets if add and result is not state else ():
+                    result[:, f] = state[:, f]
+                system.apply(
+                    state,
+                    group.sources,
+                    group.weights,
+                    result,
+                    group.targets,
+                    self.shift,
+                    keep,
+                    add,
+                )
             if not (whole and result is state):
                 for f in self.untouched:
                     result[:, f] = state[:, f] if whole else 0.0
 
 
+def inverse_change(pointwise: Block, shift: complex) -> Block:
+    """``(I - shift S)^-1 - I``."""
+    change: Block = {}
+    for group in blocks.groups(pointwise):
+        identity = np.eye(len(group))
+        matrices = identity - shift * blocks.dense(pointwise, group)
+        with np.errstate(all="ignore"):
+            inverse = 1 / matrices if len(group) == 1 else _inverse(matrices)
+        links = np.array([[(row, column) in pointwise for column in group] for row in group])
+        reached = links @ np.linalg.matrix_power(links | (identity > 0), len(group))
+        entries = blocks.from_dense(inverse - identity, group).items()
+        change |= {
+            key: value for (key, value), kept in zip(entries, reached.flat, strict=True) if kept
+        }
+    return change
+
+
 class PointwiseFactor:
-    def __init__(self, operator: Operator, shift: complex) -> None:
-        self.operator, change = operator, {}
-        for group in blocks.groups(operator.pointwise):
-            identity = np.eye(len(group))
-            matrices = identity - shift * blocks.dense(operator.pointwise, group)
-            with np.errstate(all="ignore"):
-                inverse = 1 / matrices if len(group) == 1 else _inverse(matrices)
-            change.update(blocks.from_dense(inverse - identity, group))
+    def __init__(self, structure: LineStructure, shift: complex) -> None:
+        self.operator = operator = structure.operator
+        rest = {key: v for key, v in structure.pointwise.items() if key not in structure.folded}
+        first, second = (inverse_change(block, shift) for block in (rest, structure.folded))
+        change = blocks.add([first, second, blocks.compose(second, first)])
         is_pair = isinstance(shift, complex)
         self.change = blocks.real_form(change, operator.fields) if is_pair else change
 
@@ -137,8 +213,11 @@ class PointwiseFactor:
         """As `AxisFactor.solve`, but on two different arrays, so this factor comes first."""
         shape = -1, *self.operator.grid.shape
         with SOLVE_EVENT:
-            result[...] = state if whole else 0.0
-            blocks.multiply(self.change, state.reshape(shape), result.reshape(shape), add=True)
+            result[...] = 0.0
+            blocks.multiply(self.change, state.reshape(shape), result.reshape(shape))
+            self.operator.constraints.apply(result)
+            if whole:
+                result += state
 
 
 def _inverse(matrices: Array) -> Array:
@@ -152,13 +231,14 @@ def _inverse(matrices: Array) -> Array:
 class Factorisation:
     """The context of a ``python`` PC, and the system that `Gmres` sees. Collective."""
 
-    def __init__(self, shifted: ShiftedOperator, groups: list[list[CoupledFields]]) -> None:
+    def __init__(self, shifted: ShiftedOperator, structure: LineStructure) -> None:
         self.operator, self.shift = operator, shift = shifted.operator, shifted.shift
         self.multiply = shifted.multiply
         with FACTOR_EVENT:
             self.factors: list[AxisFactor | PointwiseFactor] = []
-            if operator.pointwise or not groups:
-                self.factors.append(PointwiseFactor(operator, shift))
+            groups = structure.groups(shift)
+            if structure.pointwise or not groups:
+                self.factors.append(PointwiseFactor(structure, shift))
             self.factors += [AxisFactor(operator, on_axis, shift) for on_axis in groups]
 
     def precondition(self, state: Array, result: Array) -> None:
@@ -182,7 +262,7 @@ class Factorisation:
         if len(self.factors) != 2:
             return math.inf
         operator, parts = self.operator, 2 if isinstance(self.shift, complex) else 1
-        (v, direct, short), _ = operator.differentiator.krylov_space(3, parts)
+        (v, direct, short), _ = operator.workspace.krylov_space(3, parts)
         v[...] = rough_values(v.shape)
         self.factors[0].solve(v, short)
         self.multiply(short, direct)

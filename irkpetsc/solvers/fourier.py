@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,8 +11,7 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.grid import blocks
 from irkpetsc.grid.decomposition import Box, Grid
-from irkpetsc.grid.lines import Derivative
-from irkpetsc.grid.operator import Operator
+from irkpetsc.grid.operator import Operator, Terms
 from irkpetsc.grid.transforms import make_transform
 
 TRANSFORM_EVENT = PETSc.Log.Event("IRKFourier")
@@ -26,8 +26,8 @@ def obstacle(operator: Operator) -> str | None:
         return "it has no grid"
     if not all(line.periodic for line in operator.grid.lines):
         return "not every axis is periodic"
-    parts = [operator.pointwise, *(term.coefficients for term in operator.terms)]
-    if any(value.ndim for block in parts for value in block.values()):
+    varies = any(value.ndim for value in operator.entries(lambda values: values.flat[:1]).values())
+    if varies or any(not derivative.stencil.derivative for derivative in operator.derivatives):
         return "its coefficients or its grid spacing vary"
     return None
 
@@ -41,16 +41,16 @@ def wavenumbers(grid: Grid, chunk: Box) -> list[Array]:
     return angles
 
 
-def symbol(
-    operator: Operator, kh: list[Array], of: Callable[[Derivative, Array], Array] | None = None
-) -> Array:
-    """The operator's matrix for each mode. ``of`` replaces the stencils' own symbols."""
-    parts = [operator.pointwise]
-    for term in operator.terms:
-        derivative = term.derivatives[0]
-        angle = kh[derivative.axis]
-        value = of(derivative, angle) if of else derivative.stencil.symbol(angle)
-        parts.append(blocks.scale(term.coefficients, value))
+def symbol(operator: Operator, terms: Terms, kh: list[Array], is_exact: bool = False) -> Array:
+    """The matrix of some ``terms`` for each mode, by the operator's stencils or without error."""
+    parts = []
+    for orders, block in terms.items():
+        factors = [
+            (1j * angle) ** stencil.derivative if is_exact else stencil.symbol(angle)
+            for order, angle in zip(orders, kh, strict=True)
+            for stencil in operator.chain(order)
+        ]
+        parts.append(blocks.scale(block, math.prod(factors)))
     matrices = blocks.dense(blocks.add(parts), range(operator.fields)).astype(complex, copy=False)
     shape = np.broadcast_shapes(*(angle.shape for angle in kh))
     return np.broadcast_to(matrices, shape + matrices.shape[-2:])
@@ -79,9 +79,9 @@ class Multiplier:
 
     def fill(self, function: Callable[[Array], Array | None]) -> bool:
         """Store ``function`` of the symbol. False, on every rank, if that ever gives None."""
-        grid = self.operator.grid
+        grid, terms = self.operator.grid, self.operator.terms()
         for chunk in self.transform.chunks:
-            matrices = function(symbol(self.operator, wavenumbers(grid, chunk)))
+            matrices = function(symbol(self.operator, terms, wavenumbers(grid, chunk)))
             if matrices is None:
                 break
             self.matrices.append(np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1))))

@@ -109,7 +109,7 @@ class Gmres:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         operator, system = self.system.operator, self.system
         rhs, solution = operator.view(b), operator.view(x, writable=True)
-        basis, directions = operator.differentiator.krylov_space(RESTART + 2, len(rhs))
+        basis, directions = operator.workspace.krylov_space(RESTART + 2, len(rhs))
         if system.is_split:
             directions = basis
         ksp.setIterationNumber(0)

@@ -47,6 +47,13 @@ def filter_names() -> list[str]:
     return [*_SELECTIVE, *_COMPACT]
 
 
+def high_pass(half_width: int) -> Stencil:
+    """The highest difference of this width, scaled to have the symbol ``sin(kh / 2) ** (2 w)``."""
+    w = half_width
+    rhs = [(-1) ** j * comb(2 * w, w + j) / 4**w for j in range(1, w + 1)]
+    return centred_stencil(f"a difference of order {2 * w}", 0, 2 * w, (), rhs)
+
+
 def load_filter(name: str, strength: float) -> Stencil:
     """The filter of that name, in any case, with ``strength`` in (0, 1].
 
@@ -63,5 +70,5 @@ def load_filter(name: str, strength: float) -> Stencil:
         return refined_stencil(key, 0, order, (), [-strength * d for d in damping])
     # The symbol of Q is -strength * sin(kh / 2) ** (2 w).
     w = _COMPACT[key]
-    rhs = [strength * (-1) ** (j + 1) * comb(2 * w, w + j) / 4**w for j in range(1, w + 1)]
+    rhs = [-strength * q for q in high_pass(w).rhs[w + 1 :]]
     return centred_stencil(key, 0, 2 * w, [(1 - strength) / 2] if strength < 1 else (), rhs)

@@ -15,7 +15,10 @@ from irkpetsc import (
     Source,
     Sponge,
     Wall,
+    dx,
+    dz,
     from_file,
+    laplacian,
 )
 
 SOUND = Advection(x=[[0, 1], [1, 0]])
@@ -94,11 +97,23 @@ AT_SET_UP = {
     "still": (lambda: pipe(Diffusion(1), ends=[Outflow(Sponge(1))]), "nothing travels"),
     "ambient": (lambda: pipe(ends=[Outflow(Sponge(1, ambient={"q": 1}))]), "Unknown field 'q'"),
     "integrand": (lambda: pipe(integrals={"e": lambda p, u: [p, u]}), "integrand of e"),
+    "no z axis": (lambda: pipe(rate=lambda p: [0, dz(p)]), "no z axis"),
+    "slope of a start": (lambda: pipe(initial=lambda x: [dx(x), 0]), "cannot take derivatives"),
+    "slope in a speed": (lambda: pipe(Advection(x=lambda x: dx(x))), "cannot take derivatives"),
+    "branch": (lambda: pipe(rate=lambda p, u: [0, p if dx(p) > 0 else 0]), "np.where"),
+    "largest": (lambda: pipe(rate=lambda p, u: [0, np.max(p) * dx(p)]), "max cannot be used"),
+    "imaginary": (lambda: pipe(rate=lambda p, u: [1j * laplacian(p), 0]), "two fields"),
+    "root of a slope": (lambda: pipe(rate=lambda p: [0, dx(np.sqrt(dx(p)))]), "NaN or infinite"),
+    "typo in a rate": (lambda: pipe(rate=lambda p, w: [dx(w), 0]), "Unknown argument 'w'"),
+    "output": (lambda: pipe(outputs={"q": lambda p: np.log(dx(p))}), "output q is NaN"),
+    "open": (lambda: pipe(Source(lambda p, u: [u, laplacian(p)]), ends=[Outflow()]), "a Sponge"),
     "exact": (lambda: pipe(exact=lambda t, x: {"p": x.speed}), "AttributeError"),
 }
 IN_MID_RUN = {
     "shrinking": (lambda: pipe(SOUND, Source(shrinking)), "has shape"),
     "new entry": (lambda: pipe(SOUND, Diffusion(lambda t: {"u": 1} if t else {})), "same entries"),
+    "turn": (lambda: pipe(rate=lambda t, p: [0, p if t else dx(p)], dt=0.02), "other steps"),
+    "late root": (lambda: pipe(rate=lambda t, p: [0, np.sqrt(dx(p) + 4 - 40 * t)]), "NaN"),
     "spike": (lambda: pipe(ends=[Dirichlet(u=lambda t: np.log(t != 0.05)), Wall("u")]), "NaN"),
 }
 # fmt: on
@@ -107,6 +122,7 @@ IN_MID_RUN = {
 PLACES = {
     "source": lambda f: pipe(SOUND, Source({"p": f})),
     "nonlinear source": lambda f: pipe(SOUND, Source(lambda t, x, p: {"p": f(t, x) * p * p})),
+    "rate": lambda f: pipe(rate=lambda t, x, p: {"p": f(t, x) * laplacian(p)}),
     "flux": lambda f: pipe(Flux(x=lambda t, x, p, u: [u, p + f(t, x) * p])),
     "advection": lambda f: pipe(SOUND, Advection(x={"p": {"u": f}})),
     "diffusion": lambda f: pipe(SOUND, Diffusion(f)),

@@ -43,8 +43,8 @@ def test_sound_leaves_through_open_ends(end, left):
 def test_a_sponge_damps_a_wave_that_crosses_it_by_its_strength():
     axis = Axis(-30, 30, 61, Outflow(Sponge(40, strength=1.5, growth=0)))
     problem = Problem(fields="u", axes=axis, terms=Advection(x=2), initial=pulse)
-    with discretised(problem) as (discretisation, _):
-        rate = -discretisation.parts.pointwise[0, 0]
+    with discretised(problem) as (discretisation, state):
+        rate = -discretisation.linearise(0, state).entries(None)[0, 0]
     assert trapezoid(rate[70:]) / 2 == pytest.approx(1.5, rel=1e-3)
     assert not rate[40:101].any()
 

@@ -28,6 +28,7 @@ from irkpetsc import (
     Source,
     Sponge,
     clustered,
+    dx,
     solve,
 )
 
@@ -103,6 +104,9 @@ def plain(**changes):
         (lambda: plain(integrals=[np.square]), "dict by name"),
         (lambda: plain(probes={"a": 2}), "outside"),
         (lambda: plain(probes={"a": (0, 0)}), "1 coordinates"),
+        (lambda: plain(terms=[]), "a rate or terms"),
+        (lambda: plain(outputs={"u": 1}), "both a field and an output"),
+        (lambda: dx(np.ones(3)), "only within the functions"),
         (lambda: plain(filter="f6"), "must be a Filter"),
         (lambda: solve(plain(), Settings(n=4, steps=1)), "more points"),
     ],
@@ -117,6 +121,9 @@ def test_a_bad_description_is_refused(build, words):
     [
         ({"initial": lambda x: np.exp(-50 * (x - x.mean()) ** 2)}, "not pointwise"),
         ({"initial": 1, "terms": [Advection(x=1), Source(lambda u: u / u.sum())]}, "not pointwise"),
+        ({"rate": lambda x, u: x.mean() * dx(u)}, "not pointwise"),
+        ({"fields": ["p", "q"], "terms": [], "rate": lambda p, q: [q, -dx(dx(p))]}, "hyperbolic"),
+        ({"axes": Axis(0, 1, 32, Dirichlet(u=0)), "rate": lambda u: dx(dx(dx(u)))}, "conditions"),
         ({"fields": ["p", "u"], "terms": Advection(x=[[0, 1], [-1, 0]])}, "not hyperbolic"),
     ],
 )

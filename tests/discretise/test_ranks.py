@@ -9,6 +9,7 @@ import h5py
 import launch
 import numpy as np
 import pytest
+from discretise import manufactured
 from discretise.cases import CASES
 
 import irkpetsc
@@ -43,6 +44,11 @@ def runs(folder):
     chosen += ["rotating water", "turning flow", "linear flux"]
     yield from ((name, CASES[name][0], {}) for name in chosen)
     yield "assembled", CASES["oblique inflow"][0], {"solver": "assembled"}
+    for name in ("third, stretched", "biharmonic", "nonlinear, held", "thin film"):
+        yield name, manufactured.problem(name), {"n": 37}
+    yield "assembled, nested", manufactured.problem("thin film"), {"n": 37, "solver": "assembled"}
+    yield "taylor-green", irkpetsc.load_problem("taylor-green"), {"n": [17, 18, 19]}
+    yield "lens", irkpetsc.load_problem("lens", {"width": 0.1}), {"n": [43, 45], "scheme": "S3B2"}
     yield "files", from_data(folder), {}
     yield "decay", one_sided_decay(), {}
     yield "duct", irkpetsc.load_problem("duct"), {"n": [14, 37]}
@@ -65,6 +71,7 @@ def write_results(folder, ranks):
                 for s in (0, 4, 7)
             },
             integrals={"square": lambda first=first, **names: names[first] ** 2},
+            outputs={"slope": lambda first=first, **names: irkpetsc.dx(names[first])},
         )
         out = folder / f"{name}{ranks}.h5"
         irkpetsc.solve(problem, Settings(steps=2, out=out, **settings))
@@ -97,7 +104,13 @@ def test_states_errors_probes_and_integrals_do_not_depend_on_the_ranks(folder, r
     launch.python(ranks, __file__, folder, ranks, env={"PYTHONPATH": os.pathsep.join(sys.path)})
     for name, problem, _ in runs(folder):
         serial, parallel = (contents(folder / f"{name}{n}.h5") for n in (1, ranks))
-        assert {"integrals/square", f"probes/{problem.fields[0]}", *problem.fields} <= serial.keys()
+        assert {
+            "integrals/square",
+            "slope",
+            "probes/slope",
+            f"probes/{problem.fields[0]}",
+            *problem.fields,
+        } <= serial.keys()
         for key, values in serial.items():
             assert np.allclose(parallel[key], values, rtol=1e-9, atol=1e-9), (name, key)
 

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from irkpetsc.grid.constraints import Constraints
 from irkpetsc.grid.decomposition import Grid
 from irkpetsc.grid.lines import Derivative, LineSystem, pack_weights
-from irkpetsc.grid.operator import Differentiator, LineTerm, Operator
+from irkpetsc.grid.operator import Operator, Workspace
 from irkpetsc.solvers.assembled import derivative_matrices
 from irkpetsc.solvers.backends import GridLinearisation
 from irkpetsc.stencils.closures import line_matrices, minimum_points
@@ -110,23 +110,35 @@ def operator_errors(stencil, points, sides, fields, varies, back_ends):
     def own(block):
         return {key: local(grid, value) for key, value in block.items()}
 
+    # One sweep a field and axis. Those along y act on a weighted state.
     pointwise = {key: np.asarray(-0.3 * value) for key, value in random_block().items()}
-    J, terms = dense_block(pointwise), []
+    J, entries, derivatives = dense_block(pointwise), own(pointwise), []
     for axis, n in enumerate(points):
-        derivative = Derivative(axis, stencil, sides[axis])
+        derivative, first = Derivative(axis, stencil, sides[axis]), fields * (axis + 1)
         factors = [
             dense_line(derivative, n) if a == axis else np.eye(m) for a, m in enumerate(points)
         ]
         D = np.kron(np.eye(fields), reduce(np.kron, factors[::-1]))
-        outer, inner = random_block(), random_block() if axis == 1 else None
-        J += dense_block(outer) @ D @ (dense_block(inner) if inner else np.eye(len(D)))
-        terms.append(LineTerm(grid, (derivative,) * fields, own(outer), inner and own(inner)))
+        identity = {(f, g): np.array(float(f == g)) for f, g in np.ndindex(fields, fields)}
+        outer, inner = random_block(), random_block() if axis == 1 else identity
+        J += dense_block(outer) @ D @ dense_block(inner)
+        entries |= {(f, first + g): value for (f, g), value in own(outer).items()}
+        entries |= {(first + f, g): value for (f, g), value in own(inner).items()}
+        derivatives += [derivative] * fields
+    workspace = Workspace(grid, fields)
+
+    def product(x, y):
+        def row(i):
+            return sum(value * known[j] for (k, j), value in entries.items() if k == i)
+
+        known = list(x.reshape(fields, *grid.shape))
+        for derivative in derivatives:
+            known.append(workspace.differentiate(derivative, row(len(known))))
+        y[...] = np.reshape([row(f) for f in range(fields)], y.shape)
+
     operator = Operator(
-        Differentiator(grid, fields),
-        Constraints(grid, [], fields),
-        terms,
-        own(pointwise),
-        [[ends] * fields for ends in sides],
+        *(workspace, Constraints(grid, [], fields), stencil, [[ends] * fields for ends in sides]),
+        *(derivatives, lambda _: entries, product),
     )
     errors = {}
     for shift in (0.2, 0.15 + 0.2j):

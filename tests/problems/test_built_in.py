@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from discretise.discrete import difference
+from scipy.integrate import solve_ivp, trapezoid
 
 from irkpetsc import Axis, Settings, load_problem, solve
 
@@ -119,3 +120,43 @@ def test_viscous_burgers_has_the_published_slope_at_its_front():
     result = solve(replace(problem, probes={"near": 1e-6}), Settings(n=512, t_end=1.6037 / np.pi))
     assert result.probes["near"]["u"][-1] / 1e-6 == pytest.approx(-152.00516, abs=5e-4)
     assert result.error_max < 1e-7
+
+
+def test_two_solitons_pass_through_each_other_and_keep_their_invariants():
+    result = run("kdv", {"meeting": 5}, n=400, dt=0.1)
+    (x,), u = result.coordinates, result.fields["u"]
+    # Each ends where it would have been alone, shifted by half of the known total.
+    shift = math.log(2.6 / 0.6)
+    alone = sum(
+        k * k / 2 / np.cosh(k / 2 * (x - 5 * k * k) - sign * shift / 2) ** 2
+        for k, sign in ((1, -1), (1.6, 1))
+    )
+    assert result.error_max < 3e-5
+    assert abs(u - alone).max() < 5e-3
+    assert result.integrals["mass"] == pytest.approx(2 * 2.6, rel=1e-10)
+    assert result.integrals["energy"] == pytest.approx(-(1 + 1.6**5) / 5, rel=1e-4)
+
+
+def test_the_lens_matches_a_spectral_solution():
+    problem = load_problem("lens", {"width": 0.04})
+    x, k = np.arange(96) / 96, 2 * np.pi * np.fft.fftfreq(96, 1 / 96)
+    c, start = (f(x, x[:, None]) for f in (problem.coefficients["c"], problem.initial["p"]))
+
+    def slope(t, state):
+        p, q = state.reshape(2, 96, 96)
+        return np.ravel([q, -(c**2) * np.fft.ifft2((k**2 + k[:, None] ** 2) * np.fft.fft2(p)).real])
+
+    states = solve_ivp(
+        slope, (0, 0.25), np.ravel([start, 0 * start]), "DOP853", rtol=1e-7, atol=1e-9
+    )
+    result = solve(problem, Settings(n=192, scheme="gauss3", cfl=1.5))
+    assert abs(result.fields["p"][::2, ::2] - states.y[: 96**2, -1].reshape(96, 96)).max() < 1e-5
+    assert result.integrals["energy"] == pytest.approx(result.integrals["energy"][0], rel=1e-9)
+
+
+def test_the_taylor_green_vortex_loses_the_kinetic_energy_that_it_dissipates():
+    result = run("taylor-green", n=24, t_end=1.5)
+    kinetic, dissipation, total = result.integrals.values()
+    assert dissipation[0] / (2 * np.pi) ** 3 == pytest.approx(3 / 4 / 100, rel=1e-4)
+    assert kinetic[0] - kinetic[-1] == pytest.approx(trapezoid(dissipation, result.times), rel=0.01)
+    assert total == pytest.approx(total[0], rel=1e-13)
