@@ -13,6 +13,8 @@ BENCHMARKS = {
     "compile_time": "stock",
     "time_to_error": "stock",
     "against_explicit": "explicit",
+    "against_release": "release",
+    "set_up": "release",
     "derivative": "scaling",
     "two_ranks": "scaling",
     "grid_size": "scaling",

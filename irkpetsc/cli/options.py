@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import ctypes
 import re
 import warnings
 from collections.abc import Sequence
@@ -90,7 +89,9 @@ def silence_petsc_about_unused_options() -> None:
     """Some builds list them at exit, even after a failure, and others never do."""
     from petsc4py import PETSc
 
-    if "options_left" not in PETSc.Options().getAll():
+    from irkpetsc.stepping.petsc.options import Database
+
+    if "options_left" not in Database().names():
         PETSc.Options().setValue("options_left", "false")
 
 
@@ -98,8 +99,10 @@ def warn_about_unused_options() -> None:
     """Warn about each PETSc option that no rank has read. Collective."""
     from petsc4py import PETSc
 
+    from irkpetsc.stepping.petsc.options import Database
+
     comm = PETSc.COMM_WORLD.tompi4py()
-    unused = {name for name in PETSc.Options().getAll() if not _is_used(PETSc, name)}
+    unused = Database().unused()
     for name in sorted(comm.allreduce(unused, op=lambda a, b: a & b)):
         if not _READ_AT_EXIT.fullmatch(name):
             warnings.warn(
@@ -108,11 +111,3 @@ def warn_about_unused_options() -> None:
                 IrkpetscWarning,
                 stacklevel=1,
             )
-
-
-def _is_used(PETSc: Any, name: str) -> bool:
-    if hasattr(PETSc.Options, "used"):
-        return bool(PETSc.Options().used(name))
-    used = ctypes.c_int()
-    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-    return bool(used.value)

@@ -250,23 +250,27 @@ class Program:
             groups: dict[Derivative, list[Assignment]] = {}
             for assignment in on_axis:
                 groups.setdefault(assignment.node.payload, []).append(assignment)
-            batches, places = [], []
+            batches, places, slots = [], [], []
             for derivative, group in groups.items():
                 adds, targets = [], []
                 for assignment in group:
                     adds.append(assignment.row in self._written)
                     targets.append(self._target(assignment))
-                batches.append(Batch(self._evaluator.workspace.system(derivative), adds))
-                self._scalars.append((batches[-1].scales, [each.scale for each in group]))
+                batches.append(batch := Batch(self._evaluator.workspace.system(derivative), adds))
+                self._scalars.append((batch.scales, [each.scale for each in group]))
                 places += [self._places[each.node.args[0]] for each in group] + targets
-            bases, offsets = np.array([place[:2] for place in places]).T
-            addresses = rest = np.empty(len(places), np.int64)
-            for batch in batches:
-                own, rest = np.split(rest, [2 * len(batch.scales)])
-                batch.sources, batch.targets = own.reshape(2, -1, 1, 1)
-            self._steps.append(partial(self._sweep, batches, bases, offsets, addresses))
+                slots += [
+                    (a.ravel(), k) for a in (batch.sources, batch.targets) for k in range(len(a))
+                ]
+            moving = []
+            for (slot, k), (base, offset, _) in zip(slots, places, strict=True):
+                slot[k] = offset
+                moving += [(slot, k, base, offset)] * (base != _FIXED)
+            self._steps.append(partial(self._sweep, batches, moving))
 
-    def _sweep(self, batches: list[Batch], bases: Array, offsets: Array, addresses: Array) -> None:
-        np.add(self._bases[bases], offsets, out=addresses)
+    def _sweep(self, batches: list[Batch], moving: list[tuple[Array, int, int, int]]) -> None:
+        bases = self._bases.tolist()
+        for slot, k, base, offset in moving:
+            slot[k] = bases[base] + offset
         with DERIVATIVE_EVENT:
             sweep_all(batches)

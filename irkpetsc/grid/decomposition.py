@@ -95,7 +95,7 @@ class Line:
             return [self.swap(ends) for ends in several]
         facing = self.swap(np.concatenate([ends.reshape(2, -1) for ends in several], axis=1))
         parts = np.split(facing, np.cumsum([ends[0].size for ends in several[:-1]]), axis=1)
-        return [part.copy().reshape(ends.shape) for part, ends in zip(parts, several, strict=True)]
+        return [part.reshape(ends.shape) for part, ends in zip(parts, several, strict=True)]
 
 
 class Grid:

@@ -11,7 +11,7 @@ A *state* here has shape ``(parts, fields, points)``: one part if real, two if c
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,7 @@ from irkpetsc.grid.decomposition import Grid, address, aligned_zeros
 from irkpetsc.grid.interface import NeighbourInterface, interface_solver
 from irkpetsc.kernels import banded
 from irkpetsc.kernels.banded import Rows, Skyline
+from irkpetsc.kernels.jit import bound
 from irkpetsc.kernels.lanes import LANES
 from irkpetsc.kernels.streams import stream, suits_streaming
 from irkpetsc.kernels.tiles import ADD, STREAMED, WRITE, Shape, copy_ends, count_tiles, pack
@@ -178,6 +179,7 @@ class LineSystem:
         diagonal = pad + np.arange(len(envelope.first))
         self.reach = 1 + int(abs(np.stack(envelope[1:]) - diagonal).max()) // m
         self.can_stream = m == 1 and self.factors.ndim == 2 and suits_streaming(self.shape)
+        self._batches: dict[tuple, Batch] = {}
         self.line, self.interface = grid.lines[self.axis], None
         if self.width and not self.line.is_whole:
             sample = self.shape if self.factors.ndim == 3 else self.shape._replace(outer=1, inner=4)
@@ -188,7 +190,7 @@ class LineSystem:
         self,
         state: Array,
         fields: Array,
-        weights: Array,
+        weights: Array | None,
         result: Array,
         targets: Array,
         scale: complex = 1.0,
@@ -199,8 +201,12 @@ class LineSystem:
 
         ``keep`` adds ``u`` to that, and ``add`` the former content of ``result``.
         """
-        batch = Batch(self, [add], weights, len(targets), keep, np.may_share_memory(state, result))
-        batch.sources, batch.targets = places(state, fields), places(result, targets)
+        is_in_place = np.may_share_memory(state, result)
+        key = id(weights), len(targets), keep, add, is_in_place
+        if key not in self._batches:
+            self._batches[key] = Batch(self, [add], weights, len(targets), keep, is_in_place)
+        batch = self._batches[key]
+        batch.sources[:], batch.targets[:] = places(state, fields), places(result, targets)
         batch.scales[0] = scale
         sweep_all([batch])
 
@@ -247,14 +253,11 @@ class LineSystem:
 
 
 class Batch:
-    """Several solves with one system. Set `sources`, `targets` and `scales`, then `sweep_all`.
+    """Several solves with one system. Fill `sources`, `targets` and `scales`, then `sweep_all`.
 
     ``adds`` says for each whether it adds to its ``count`` targets. The other arguments are those
     of `LineSystem.apply`; no weights stand for one.
     """
-
-    sources: Array
-    targets: Array
 
     def __init__(
         self,
@@ -265,50 +268,54 @@ class Batch:
         keep: bool = False,
         is_in_place: bool = False,
     ) -> None:
-        self.system, shape, copies = system, system.shape, len(adds)
-        self.weights, self.keep = np.empty((1, 0)) if weights is None else weights, keep
+        self.line, self.interface = system.line, system.interface
+        shape, copies, parts = system.shape, len(adds), system.parts
+        weights = np.empty((1, 0)) if weights is None else weights
         self.scales = np.ones(copies, system.dtype)
-        self.halo = _ends(shape, shape.ghosts * system.m, system.parts, copies)
-        self.nothing, self.tips, self.beyond = (
-            _ends(shape, system.width, system.parts, copies) for _ in range(3)
+        self.sources, self.targets = (
+            np.zeros((copies, n, parts), np.intp) for n in (system.m, count)
         )
-        streams = system.can_stream and (self.weights.ndim, count, is_in_place) == (2, 1, False)
-        self.modes = np.array([ADD if add else STREAMED if streams else WRITE for add in adds])
-        self.has_streams = streams and not all(adds)
-        self.has_tiles = not streams or any(adds) or shape.inner % LANES > 0
-        self.tiles = system.tiles(max(system.m, count))
+        self.halo = _ends(shape, shape.ghosts * system.m, parts, copies)
+        nothing, self.tips, self.beyond = (
+            _ends(shape, system.width, parts, copies) for _ in range(3)
+        )
+        given = shape, system.Q, system.sky, system.factors, self.sources, self.halo
+        tiles = system.tiles(max(system.m, count))
+        if not self.line.is_whole:
+            self.copy_ends = bound(
+                copy_ends, shape, self.sources, self.halo, self.line.comm.size == 1
+            )
+        if self.interface:
+            rest = nothing, system.depth, system.reach, *tiles, self.tips
+            self.find_tips = bound(banded.solve_tips, *given, *rest)
+        streams = system.can_stream and (weights.ndim, count, is_in_place) == (2, 1, False)
+        modes = np.array([ADD if add else STREAMED if streams else WRITE for add in adds])
+        arguments = *given, self.beyond, weights, self.scales, self.targets, keep, modes
+        self.sweeps: list[Callable[[], None]] = []
+        if STREAMED in modes:
+            self.sweeps.append(bound(stream, *arguments, system.reach))
+        if not streams or any(adds) or shape.inner % LANES:
+            self.sweeps.append(bound(banded.sweep, *arguments, *tiles))
 
 
 def sweep_all(batches: Sequence[Batch]) -> None:
     """Solve batches along one axis, in order, with their messages joined. Collective along it."""
-    line = batches[0].system.line
-    is_shared = line.comm.size > 1
-    if not line.is_whole:
+    line, facing = batches[0].line, {}
+    is_shared = len(line.ranges) > 1
+    if is_shared or line.periodic:
         for batch in batches:
-            copy_ends(batch.system.shape, batch.sources, batch.halo, not is_shared)
-    facing = {}
+            batch.copy_ends()
     if is_shared:
         for batch, halo in zip(batches, line.swap_all([b.halo for b in batches]), strict=True):
-            batch.halo = halo
+            batch.halo[...] = halo
     for batch in batches:
-        system = batch.system
-        if system.interface:
-            banded.solve_tips(
-                *(system.shape, system.Q, system.sky, system.factors, batch.sources, batch.halo),
-                *(batch.nothing, system.depth, system.reach, *batch.tiles, batch.tips),
-            )
+        if batch.interface:
+            batch.find_tips()
     if is_shared:
-        near = [b for b in batches if isinstance(b.system.interface, NeighbourInterface)]
+        near = [batch for batch in batches if isinstance(batch.interface, NeighbourInterface)]
         facing = dict(zip(near, line.swap_all([batch.tips for batch in near]), strict=True))
     for batch in batches:
-        system = batch.system
-        if system.interface:
-            system.interface.solve(batch.tips, facing.get(batch), batch.beyond)
-        arguments = (
-            *(system.shape, system.Q, system.sky, system.factors, batch.sources, batch.halo),
-            *(batch.beyond, batch.weights, batch.scales, batch.targets, batch.keep, batch.modes),
-        )
-        if batch.has_streams:
-            stream(*arguments, system.reach)
-        if batch.has_tiles:
-            banded.sweep(*arguments, *batch.tiles)
+        if batch.interface:
+            batch.interface.solve(batch.tips, facing.get(batch), batch.beyond)
+        for sweep in batch.sweeps:
+            sweep()

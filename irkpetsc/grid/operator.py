@@ -13,7 +13,7 @@ from irkpetsc.grid import blocks
 from irkpetsc.grid.blocks import Block, Select
 from irkpetsc.grid.constraints import Constraints
 from irkpetsc.grid.decomposition import Grid
-from irkpetsc.grid.lines import Batch, Derivative, LineSystem, places, sweep_all
+from irkpetsc.grid.lines import Derivative, LineSystem
 from irkpetsc.kernels.jit import kernel
 from irkpetsc.stencils.interior import Stencil, second_derivative
 
@@ -39,11 +39,10 @@ class Workspace:
     def differentiate(self, derivative: Derivative, values: Array) -> Array:
         """At unit spacing, of values that broadcast to this rank's points. Collective."""
         given, result = np.empty(self.grid.shape), np.empty(self.grid.shape)
-        given[...], batch = values, Batch(self.system(derivative), [False])
-        batch.sources, batch.targets = (
-            places(a.reshape(1, 1, -1), _FIRST) for a in (given, result)
+        given[...], flat = values, (1, 1, -1)
+        self.system(derivative).apply(
+            given.reshape(flat), _FIRST, None, result.reshape(flat), _FIRST
         )
-        sweep_all([batch])
         return result
 
     def krylov_space(self, vectors: int, parts: int) -> Array:

@@ -96,6 +96,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def bound(compiled: Any, *arguments: Any) -> Callable[[], Any]:
+    """A call with these very arguments, which skips finding their types each time."""
+    return functools.partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
+
+
 def ufunc(function: Callable[..., Any]) -> Any:
     compiled = numba.vectorize(function)
     with _private_hooks():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 
@@ -12,7 +13,7 @@ from irkpetsc.analysis.stability import explicit_limit
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.errors import IrkpetscWarning
-from irkpetsc.grid.lines import Derivative, pack_weights
+from irkpetsc.grid.lines import Derivative, LineSystem
 from irkpetsc.schemes import Tableau
 from irkpetsc.stencils.filters import high_pass
 
@@ -23,42 +24,47 @@ ROUGH = 0.02
 _POWER_ITERATIONS = 30
 
 
-def _roughness(discretisation: Discretisation, state: Array) -> tuple[float, float]:
-    """The largest high-pass part of any field along any axis, and the largest range of a field."""
-    grid, width = discretisation.grid, _HIGH_PASS.half_width
-    flat, high = state.reshape(1, len(state), -1), np.empty(grid.shape)
-    largest = 0.0
-    for axis, line in enumerate(grid.lines):
-        if line.points // line.comm.size <= width or line.points < 2 * width + 2:
-            continue
-        derivative = Derivative(axis, _HIGH_PASS, ("periodic" if line.periodic else "even",) * 2)
-        system = discretisation.workspace.system(derivative)
-        weights = pack_weights(grid, derivative, [np.ones(())])
-        # Near an end that is no mirror, the mirror's kink would look like roughness.
-        depth = np.minimum(np.r_[line.owned], line.points - 1 - np.r_[line.owned])
-        near_an_end = (depth < width) & (not line.periodic)
-        for f in range(len(state)):
-            system.apply(flat, np.array([f]), weights, high.reshape(1, 1, -1), np.array([0]))
-            np.moveaxis(high, -1 - axis, 0)[near_an_end] = 0.0
-            part = discretisation.domain.inside(high)
-            largest = max(largest, part.max(initial=0), -part.min(initial=0))
-    extremes = np.concatenate([flat[0].max(axis=1), -flat[0].min(axis=1), [largest]])
-    grid.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-    spread = extremes[:-1].reshape(2, -1).sum(axis=0).max()
-    is_uniform = spread <= 1e-12 * abs(extremes[:-1]).max()
-    return (0.0, 0.0) if is_uniform else (float(extremes[-1]), float(spread))
-
-
 class ResolutionWatch:
     """Warns once if the state is rough beside the largest range that it has had."""
 
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation, self._spread, self._has_warned = discretisation, 0.0, False
+        grid, window, width = (
+            discretisation.grid,
+            discretisation.domain.window,
+            _HIGH_PASS.half_width,
+        )
+        #: For each axis that is long enough, the difference, and where it counts.
+        self._differences: list[tuple[LineSystem, tuple[slice, ...]]] = []
+        for axis, line in enumerate(grid.lines):
+            if line.points // line.comm.size <= width or line.points < 2 * width + 2:
+                continue
+            derivative = Derivative(
+                axis, _HIGH_PASS, ("periodic" if line.periodic else "even",) * 2
+            )
+            # Near an end that is no mirror, the mirror's kink would look like roughness.
+            margin, box = width * (not line.periodic), list(window)
+            first, last = (max(end - line.owned.start, 0) for end in (margin, line.points - margin))
+            box[-1 - axis] = slice(max(box[-1 - axis].start, first), min(box[-1 - axis].stop, last))
+            self._differences.append((discretisation.workspace.system(derivative), tuple(box)))
+
+    def _roughness(self, state: Array) -> tuple[float, float]:
+        """The largest high-pass part of any field along any axis, and a field's largest range."""
+        grid, flat = self._discretisation.grid, state.reshape(1, len(state), -1)
+        high, largest, numbers = np.empty(grid.shape), 0.0, np.arange(len(state))[:, None]
+        for (system, box), field in itertools.product(self._differences, numbers):
+            system.apply(flat, field, None, high.reshape(1, 1, -1), numbers[0])
+            largest = max(largest, high[box].max(initial=0), -high[box].min(initial=0))
+        extremes = np.concatenate([flat[0].max(axis=1), -flat[0].min(axis=1), [largest]])
+        grid.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        spread = extremes[:-1].reshape(2, -1).sum(axis=0).max()
+        is_uniform = spread <= 1e-12 * abs(extremes[:-1]).max()
+        return (0.0, 0.0) if is_uniform else (float(extremes[-1]), float(spread))
 
     def check(self, state: Array, t: float) -> None:
         if self._has_warned:
             return
-        roughness, spread = _roughness(self._discretisation, state)
+        roughness, spread = self._roughness(state)
         self._spread = max(self._spread, spread)
         if roughness <= ROUGH * self._spread:
             return
@@ -77,18 +83,19 @@ class ResolutionWatch:
 def spectral_radius(discretisation: Discretisation, state: Array) -> float:
     """An estimate, within a few percent, of the largest eigenvalue of ``df/du``."""
     operator, comm = discretisation.linearise(0.0, state), discretisation.grid.comm
-    x = np.random.default_rng(comm.rank).standard_normal((1, len(state), state[0].size))
-    y, growth = np.empty_like(x), [1.0]
-    for _ in range(_POWER_ITERATIONS):
+    x = np.random.default_rng(comm.rank).random((1, len(state), state[0].size))
+    x -= 0.5
+    y, growth, pairs = np.empty_like(x), 0.0, _POWER_ITERATIONS // 2
+    for count in range(pairs):
         operator.apply(x, y)
-        growth.append(math.sqrt(comm.allreduce(np.vdot(y, y))))
-        if growth[-1] == 0:
-            return 0.0
-        np.divide(y, growth[-1], out=x)
-    # Waves come in conjugate pairs, so the growth may alternate. On a continuous spectrum it
+        operator.apply(y, x)
+        if count % 3 == 2 or count >= pairs - 2:
+            growth = math.sqrt(comm.allreduce(np.vdot(x, x)))
+            x *= 1 / (growth or 1.0)
+    # Waves come in conjugate pairs, so iterations do too. On a continuous spectrum it
     # falls short of its limit by a quarter of the dimension over the number of iterations.
     shortfall = len(discretisation.grid.lines) / (4 * _POWER_ITERATIONS)
-    return math.sqrt(growth[-1] * growth[-2]) * (1 + shortfall)
+    return math.sqrt(growth) * (1 + shortfall)
 
 
 def warn_if_unstable(

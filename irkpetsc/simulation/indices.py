@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from irkpetsc.discretise.discretisation import Discretisation, stencils_of
 from irkpetsc.discretise.domain import Domain
@@ -17,6 +16,7 @@ from irkpetsc.equations import Problem
 from irkpetsc.grid.geometry import Geometry
 from irkpetsc.schemes import Tableau
 from irkpetsc.solvers import assembled
+from irkpetsc.stepping.petsc.options import Database
 from irkpetsc.stepping.transform import WORST_CONDITION, stage_groups
 
 #: From this many unknowns on, it is worth trying the problem on a small grid first.
@@ -64,9 +64,9 @@ def _longest_on_a_small_grid(
 
 def _states_in_a_vector(discretisation: Discretisation, tableau: Tableau, back_end: str) -> int:
     """One without stage solves, two for a complex shift, and for Newton all coupled stages."""
-    options, groups = PETSc.Options(), stage_groups(tableau.A)
-    is_linear = discretisation.is_constant and not options.hasName("snes_type")
-    is_transformed = back_end == "fourier" and not options.hasName("ksp_type")
+    options, groups = Database().names(), stage_groups(tableau.A)
+    is_linear = discretisation.is_constant and "snes_type" not in options
+    is_transformed = back_end == "fourier" and "ksp_type" not in options
     if tableau.is_explicit or (is_linear and is_transformed and discretisation.is_homogeneous):
         return 1
     if is_linear and all(np.linalg.cond(group.transform.T) <= WORST_CONDITION for group in groups):

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from irkpetsc import runtime, stepping
+from irkpetsc.arrays import Array
 from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.errors import InputError, RunError
+from irkpetsc.kernels.vectors import combine
 from irkpetsc.output.results import Checkpoint
 from irkpetsc.schemes import Tableau
 from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
@@ -28,6 +30,12 @@ class GridJacobian:
     def __init__(self, discretisation: Discretisation, back_end: str) -> None:
         self.discretisation, self.name = discretisation, back_end
         self.constant, self.homogeneous = discretisation.is_constant, discretisation.is_homogeneous
+        self._shape = -1, *discretisation.grid.shape
+
+    def rate(self, t: float, u: Array, out: Array) -> None:
+        self.discretisation.rate(t, u.reshape(self._shape), out.reshape(self._shape))
+
+    combine = staticmethod(combine)
 
     def linearise(self, t: float, u: PETSc.Vec) -> GridLinearisation:
         operator = self.discretisation.linearise(t, self.discretisation.grid.read(u))

@@ -6,10 +6,9 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from petsc4py import PETSc
-
 from irkpetsc.errors import InputError
 from irkpetsc.simulation.settings import Settings, flag
+from irkpetsc.stepping.petsc.options import Database
 
 #: Options that say what one of our settings does, each with the settings that it rules out.
 _SYNONYMS = {
@@ -34,27 +33,27 @@ _REPORTING = re.compile(
 
 def with_petsc_options(settings: Settings) -> Settings:
     """The settings, with those that PETSc's options give or imply."""
-    options = PETSc.Options()
+    options = Database()
     for option, advice in _REFUSED.items():
-        if options.hasName(option):
+        if options.text(option) is not None:
             raise InputError(f"-{option} does not apply to a run. {advice}")
-    if options.getString("ts_type", "irkpetsc") != "irkpetsc":
+    if options.text("ts_type") not in (None, "irkpetsc"):
         raise InputError("Runs always use -ts_type irkpetsc. Choose the method with --scheme.")
     spelling: dict[str, str] = {}
     for option, (name, kind, rivals) in _SYNONYMS.items():
-        if not options.hasName(option):
+        if (text := options.text(option)) is None:
             continue
         for rival in rivals:
             if getattr(settings, rival) is not None:
                 raise InputError(f"Give {spelling.get(rival, flag(rival))} or -{option}, not both.")
-        text, spelling[name] = options.getString(option), f"-{option}"
+        spelling[name] = f"-{option}"
         try:
             value: Any = kind(text)
             settings = replace(settings, **{name: value})
         except ValueError as error:
             cause = error if isinstance(error, InputError) else f"{flag(name)} needs a number."
             raise InputError(f"-{option} {text} stands for {flag(name)}, and {cause}") from None
-    return replace(settings, solver=_solver_for(options.getString("pc_type", ""), settings.solver))
+    return replace(settings, solver=_solver_for(options.text("pc_type") or "", settings.solver))
 
 
 def _solver_for(preconditioner: str, wanted: str) -> str:
@@ -71,13 +70,13 @@ def _solver_for(preconditioner: str, wanted: str) -> str:
 
 
 def is_adaptive() -> bool:
-    return bool(PETSc.Options().getString("ts_adapt_type", "none") != "none")
+    return Database().text("ts_adapt_type") not in (None, "none")
 
 
 def numerical_options() -> dict[str, str]:
     """The options that can change a result, other than through a setting."""
     return {
         name: value
-        for name, value in PETSc.Options().getAll().items()
+        for name, value in Database().given().items()
         if name not in _SYNONYMS and not _REPORTING.fullmatch(name)
     }

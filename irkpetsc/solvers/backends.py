@@ -14,6 +14,7 @@ from irkpetsc.grid.operator import Operator, ShiftedOperator
 from irkpetsc.solvers import assembled, fourier
 from irkpetsc.solvers.factored import Factorisation, LineStructure
 from irkpetsc.solvers.gmres import Gmres
+from irkpetsc.stepping.petsc.options import Database
 from irkpetsc.stepping.structured import ShiftedSystem
 
 #: Options that only PETSc's own Krylov methods can honour.
@@ -36,8 +37,7 @@ class MatrixFreeSystem:
 
     def attach(self, ksp: PETSc.KSP) -> None:
         ksp.setOperators(self.matrix)
-        prefix = ksp.getOptionsPrefix() or ""
-        options = [name.removeprefix(prefix) for name in PETSc.Options().getAll()]
+        options = Database(ksp.getOptionsPrefix()).names()
         if any(_STOCK_KRYLOV.fullmatch(name) for name in options):
             ksp.setType("gmres")
         elif isinstance(self.preconditioner, Factorisation):
@@ -77,14 +77,14 @@ class AssembledSystem:
         """The blocks exist only once the KSP is set up, but are factored at its first use."""
         self._is_new = False
         ksp.setUp()
-        options = PETSc.Options(ksp.getOptionsPrefix())
-        is_default = not options.hasName("sub_pc_type")
+        options = Database(ksp.getOptionsPrefix()).names()
+        is_default = "sub_pc_type" not in options
         is_stiff = self.matrix.norm(PETSc.NormType.INFINITY) > STIFF
         if ksp.getPC().getType() == "asm" and is_default and is_stiff:
             for block in ksp.getPC().getASMSubKSP():
                 if self._can_be_factored:
                     block.getPC().setType("lu")
-                elif not options.hasName("sub_pc_factor_levels"):
+                elif "sub_pc_factor_levels" not in options:
                     block.getPC().setFactorLevels(1)
 
     def _padded(

@@ -12,6 +12,7 @@ from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.petsc.options import SolverOptions
+from irkpetsc.stepping.structured import FastStages, StructuredJacobian
 
 FACTOR = PETSc.Log.Event("IRKFactor")
 LINEARISE = PETSc.Log.Event("IRKLinearise")
@@ -74,13 +75,14 @@ class Owner:
             thing.destroy()
 
 
-class TSProblem:
+class TSProblem(Owner):
     """The user's TS, as the integrators see it."""
 
     #: Present only while the stepper is at work: a lasting reference would keep the TS alive.
     ts: PETSc.TS
 
     def __init__(self, ts: PETSc.TS, settings: SolverOptions) -> None:
+        super().__init__()
         solution = ts.getSolution()
         self.settings = settings
         self.comm = ts.getComm()
@@ -89,6 +91,21 @@ class TSProblem:
         #: Whether the equation is ``F(t, u, u') = 0``, with a mass matrix that may not be I.
         self.is_implicit = capi.has_callback(ts, "IFunction")
         self.is_adaptive = False
+        matrix = ts.getSNES().getJacobian()[0]
+        context = matrix.getPythonContext() if matrix and matrix.getType() == "python" else None
+        is_structured = isinstance(context, StructuredJacobian) and not self.is_implicit
+        self.structure: StructuredJacobian | None = context if is_structured else None
+        self._given, self._sought = self.own(Window(self)), self.own(Window(self))
+        if isinstance(self.structure, FastStages):
+            self.rate, self.combine = self.structure.rate, self.structure.combine  # type: ignore[method-assign]
+
+    def rate(self, t: float, u: Array, out: Array) -> None:
+        """``out = f(t, u)``."""
+        self.ts.computeRHSFunction(t, self._given(u), self._sought(out))
+
+    def combine(self, u: Array, weights: Array, slopes: Array, out: Array) -> None:
+        """``out = u + Σ weights[j] slopes[j]``, over as many slopes as there are weights."""
+        np.add(u, weights @ slopes[: len(weights)], out=out)
 
     def sizes(self, rows: int) -> tuple[int, int]:
         return rows * self.local_size, rows * self.size

@@ -5,51 +5,46 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-from petsc4py import PETSc
 
 from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.base import Integrator, TSProblem
 from irkpetsc.stepping.callback_model import GeneralModel
-from irkpetsc.stepping.explicit import Explicit
 from irkpetsc.stepping.linear import LinearStages, PartialFractions, StabilityFunction, WholeStep
 from irkpetsc.stepping.newton import NewtonStages
 from irkpetsc.stepping.newton_model import StructuredModel
+from irkpetsc.stepping.shifts import Shifts
+from irkpetsc.stepping.stages import Stages
 from irkpetsc.stepping.structured import StructuredJacobian
-from irkpetsc.stepping.transform import WORST_CONDITION, Transform, stage_groups
+from irkpetsc.stepping.transform import WORST_CONDITION, Eigenvalue, Group, stage_groups
 
 
 def choose_integrator(problem: TSProblem, tableau: Tableau) -> Integrator:
+    groups, jacobian = stage_groups(tableau.A), problem.structure
     if tableau.is_explicit and not problem.is_implicit:
-        return Explicit(problem, tableau)
-    transforms = [group.transform for group in stage_groups(tableau.A)]
-    eigenvalues = [eigenvalue for transform in transforms for _, eigenvalue in transform.blocks]
-    jacobian = _structured_jacobian(problem)
+        return Stages(problem, tableau, groups)
+    eigenvalues = [eigenvalue for group in groups for _, eigenvalue in group.transform.blocks]
     if jacobian is None:
-        return NewtonStages(problem, tableau, GeneralModel(problem, tableau, eigenvalues))
+        return NewtonStages(problem, tableau, groups, GeneralModel(problem, tableau, eigenvalues))
     if jacobian.constant and "snes_type" not in problem.settings.options:
-        integrator = _without_newton(problem, tableau, jacobian, transforms)
+        integrator = _without_newton(problem, tableau, jacobian, groups, eigenvalues)
         if integrator:
             return integrator
-    return NewtonStages(problem, tableau, StructuredModel(problem, jacobian, eigenvalues))
-
-
-def _structured_jacobian(problem: TSProblem) -> StructuredJacobian | None:
-    matrix: PETSc.Mat = problem.ts.getSNES().getJacobian()[0]
-    if problem.is_implicit or not matrix or matrix.getType() != "python":
-        return None
-    context = matrix.getPythonContext()
-    return context if isinstance(context, StructuredJacobian) else None
+    return NewtonStages(problem, tableau, groups, StructuredModel(problem, jacobian, eigenvalues))
 
 
 def _without_newton(
-    problem: TSProblem, tableau: Tableau, jacobian: StructuredJacobian, transforms: list[Transform]
+    problem: TSProblem,
+    tableau: Tableau,
+    jacobian: StructuredJacobian,
+    groups: list[Group],
+    eigenvalues: list[Eigenvalue],
 ) -> Integrator | None:
     ts, options = problem.ts, problem.settings.options
     linearisation = jacobian.linearise(ts.getTime(), ts.getSolution())
     function = StabilityFunction(tableau, linearisation)
     may_skip_stages = jacobian.homogeneous and not options & {"ksp_type", "pc_type"}
-    is_reliable = all(np.linalg.cond(transform.T) <= WORST_CONDITION for transform in transforms)
+    is_reliable = all(np.linalg.cond(g.transform.T) <= WORST_CONDITION for g in groups)
     is_whole = may_skip_stages and function.adopt(ts.getTimeStep())
     if not (is_whole or is_reliable):
         return None
@@ -62,6 +57,7 @@ def _without_newton(
         )
     if is_whole:
         return WholeStep(problem, tableau, function)
-    if jacobian.homogeneous and Transform.of(tableau.A).is_diagonal:
-        return PartialFractions(problem, tableau, linearisation)
-    return LinearStages(problem, tableau, linearisation)
+    shifts, transform = Shifts(problem, linearisation, eigenvalues), groups[0].transform
+    if jacobian.homogeneous and len(groups) == 1 and transform.is_diagonal:
+        return PartialFractions(problem, tableau, transform, shifts)
+    return LinearStages(problem, tableau, groups, shifts)

@@ -13,7 +13,7 @@ from irkpetsc.stepping.base import ESTIMATE, Owner, linear_failure
 from irkpetsc.stepping.krylov import StageSystem
 from irkpetsc.stepping.newton import NewtonStages
 from irkpetsc.stepping.petsc import capi
-from irkpetsc.stepping.transform import Group, Transform
+from irkpetsc.stepping.transform import Group
 
 
 def is_collocation(tableau: Tableau) -> bool:
@@ -49,7 +49,7 @@ class DefectEstimate(Owner):
         self.order = tableau.stages + 1
         self._at_start = legval(-1.0, _lagrange(tableau))
         # A real eigenvalue has its factors already.
-        eigenvalues = [eigenvalue for _, eigenvalue in Transform.of(tableau.A).blocks]
+        eigenvalues = [eigenvalue for _, eigenvalue in stages.groups[0].transform.blocks]
         self._gamma = abs(min(eigenvalues, key=lambda eigenvalue: abs(eigenvalue.imag)))
         self._system = StageSystem(problem, model, 1)
         self._system.group = Group.of(np.array([[self._gamma]]), 0, 1)

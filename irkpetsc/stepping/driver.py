@@ -29,7 +29,7 @@ class Rejected(StepFailure):
 class Driver(Owner):
     def __init__(self, integrator: Integrator) -> None:
         super().__init__()
-        self.integrator, self._problem = self.own(integrator), integrator.problem
+        self._problem, self.integrator = self.own(integrator.problem), self.own(integrator)
         #: The solution at the start of the last step, that step's time and size, and its parts.
         self.start = self.own(self._problem.ts.getSolution().duplicate())
         self.t, self.h, self._parts = math.nan, math.nan, 1

@@ -9,11 +9,12 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping.base import FACTOR, Integrator, TSProblem, Window, linear_failure, same_step
+from irkpetsc.stepping.base import FACTOR, Integrator, TSProblem, linear_failure, same_step
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.shifts import Shifts
+from irkpetsc.stepping.stages import Stages
 from irkpetsc.stepping.structured import Linearisation
-from irkpetsc.stepping.transform import Transform, stage_groups
+from irkpetsc.stepping.transform import Group, Transform
 
 Map = Callable[[PETSc.Vec, PETSc.Vec], None]
 
@@ -75,93 +76,59 @@ class WholeStep(Integrator):
         self._ksp.view(viewer)
 
 
-class _ShiftedSolves(Integrator):
-    """Keeps the factors for as long as the step size stays."""
-
-    transforms: list[Transform]
-
-    def __init__(self, problem: TSProblem, tableau: Tableau, linearisation: Linearisation) -> None:
-        super().__init__(problem, tableau)
-        self.shifts = Shifts(problem, linearisation, 0.0)
-        self.window = self.own(Window(problem))
-
-    def prepare(self, t: float, h: float, u: PETSc.Vec) -> None:
-        if not same_step(h, self.shifts.h):
-            self.shifts.destroy()
-            self.shifts = Shifts(self.problem, self.shifts.linearisation, h)
-            for transform in self.transforms:
-                for _, eigenvalue in transform.blocks:
-                    self.shifts.factor(eigenvalue)
-
-    def view(self, viewer: PETSc.Viewer) -> None:
-        self.shifts.view(viewer)
-
-    def destroy(self) -> None:
-        self.shifts.destroy()
-        super().destroy()
-
-
-class PartialFractions(_ShiftedSolves):
-    """``u ← u + h Σ Re(w (I − h μ J)⁻¹ J u)``, for ``g = 0`` and diagonalisable A."""
-
-    description = "partial fractions, one shifted solve for each real eigenvalue and each pair"
-
-    def __init__(self, problem: TSProblem, tableau: Tableau, linearisation: Linearisation) -> None:
-        super().__init__(problem, tableau, linearisation)
-        transform = Transform.of(tableau.A)
-        self.transforms = [transform]
-        left, right = tableau.b @ transform.T, transform.inverse.sum(axis=1)
-        self._weights: list[Array] = []
-        for rows, eigenvalue in transform.blocks:
-            if isinstance(eigenvalue, complex):
-                w = complex(*left[rows]).conjugate() * complex(*right[rows])
-                self._weights.append(np.array([w.real, -w.imag]))
-            else:
-                self._weights.append(left[rows] * right[rows])
-        # Every solve has the same right-hand side, J u, whose imaginary part stays zero.
-        self._slope, self._x = problem.array(2), problem.array(2)
-        self._parts = [self.own(Window(problem)) for _ in self._x]
-
-    def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
-        self.prepare(t, h, old)
-        self.problem.ts.computeRHSFunction(t, old, self.window(self._slope[0]))
-        start = old
-        for (_, eigenvalue), weights in zip(self.transforms[0].blocks, self._weights, strict=True):
-            rows = len(weights)
-            self.shifts.solve(eigenvalue, self._slope[:rows], self._x[:rows])
-            for weight, part, x in zip(weights, self._parts, self._x, strict=False):
-                if start is old:
-                    new.waxpy(h * weight, part(x), old)
-                    start = new
-                else:
-                    new.axpy(h * weight, part(x))
-
-
-class LinearStages(_ShiftedSolves):
+class LinearStages(Stages):
     """Solves ``(I − h A ⊗ J) K = f(t + c h, u)`` for the slopes, a group of stages at a time."""
 
     description = "linear stages, one shifted solve for each real eigenvalue and each pair"
+    solves = True
 
-    def __init__(self, problem: TSProblem, tableau: Tableau, linearisation: Linearisation) -> None:
-        super().__init__(problem, tableau, linearisation)
-        self._groups = stage_groups(tableau.A)
-        self.transforms = [group.transform for group in self._groups]
-        self._slopes = problem.array(tableau.stages)
-        self._r = problem.array(max(group.size for group in self._groups))
+    def __init__(
+        self, problem: TSProblem, tableau: Tableau, groups: list[Group], shifts: Shifts
+    ) -> None:
+        super().__init__(problem, tableau, groups)
+        self._shifts, self._r = self.own(shifts), problem.array(max(g.size for g in groups))
+
+    def prepare(self, t: float, h: float, u: PETSc.Vec) -> None:
+        self._shifts.adopt(h)
+
+    def solve_group(self, group: Group, times: Array, h: float, u: Array, base: Array) -> None:
+        r, shifts = self._r[: group.size], self._shifts
+        for i, (time, row) in enumerate(zip(times, r, strict=True)):
+            self.problem.rate(time, base[i] if base.ndim > 1 else base, row)
+        group.transform.solve(r, self.slopes[group.rows], shifts.solve, shifts.times_hJ, work=r)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._shifts.view(viewer)
+
+
+class PartialFractions(Integrator):
+    """``u ← u + h Σ Re(w (I − h μ J)⁻¹ J u)``, for ``g = 0`` and one diagonalisable group."""
+
+    description = "partial fractions, one shifted solve for each real eigenvalue and each pair"
+
+    def __init__(
+        self, problem: TSProblem, tableau: Tableau, transform: Transform, shifts: Shifts
+    ) -> None:
+        super().__init__(problem, tableau)
+        self._shifts, self._terms = self.own(shifts), []
+        left, right = tableau.b @ transform.T, transform.inverse.sum(axis=1)
+        for rows, eigenvalue in transform.blocks:
+            w = complex(*left[rows]).conjugate() * complex(*right[rows])
+            self._terms.append((eigenvalue, np.array([w.real, -w.imag][: rows.stop - rows.start])))
+        # Every solve has the same right-hand side, J u, whose imaginary part stays zero.
+        self._slope, self._x = problem.array(2), problem.array(2)
+
+    def prepare(self, t: float, h: float, u: PETSc.Vec) -> None:
+        self._shifts.adopt(h)
 
     def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
         self.prepare(t, h, old)
-        A, K, shifts = self.tableau.A, self._slopes, self.shifts
-        for group in self._groups:
-            done, r = group.rows.start, self._r[: group.size]
-            for i, row in enumerate(r, start=done):
-                stage = self._combine(old, h * A[i, :done], new) if done else old
-                time = t + self.tableau.c[i] * h
-                self.problem.ts.computeRHSFunction(time, stage, self.window(row))
-            group.transform.solve(r, K[group.rows], shifts.solve, shifts.times_hJ, work=r)
-        self._combine(old, h * self.tableau.b, new)
+        start, result = old.array_r, new.array_w
+        self.problem.rate(t, start, self._slope[0])
+        for eigenvalue, weights in self._terms:
+            self._shifts.solve(eigenvalue, self._slope[: len(weights)], self._x[: len(weights)])
+            self.problem.combine(start, h * weights, self._x, result)
+            start = result
 
-    def _combine(self, u: PETSc.Vec, weights: Array, result: PETSc.Vec) -> PETSc.Vec:
-        np.dot(weights, self._slopes[: len(weights)], out=result.array)
-        result.axpy(1.0, u)
-        return result
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._shifts.view(viewer)

@@ -14,10 +14,11 @@ from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
 from irkpetsc.schemes import Tableau
 from irkpetsc.schemes.trees import stage_order
-from irkpetsc.stepping.base import Integrator, StepFailure, TSProblem, Window
+from irkpetsc.stepping.base import StepFailure, TSProblem, Window
 from irkpetsc.stepping.newton_model import Model
 from irkpetsc.stepping.snes import GroupSolver, StageEquations
-from irkpetsc.stepping.transform import stage_groups
+from irkpetsc.stepping.stages import Stages
+from irkpetsc.stepping.transform import Group
 
 #: Extrapolating a polynomial of higher degree magnifies more noise than it removes error.
 PREDICTOR_DEGREE = 4
@@ -38,17 +39,19 @@ class StepHistory:
     excess: float = 0.0
 
 
-class NewtonStages(Integrator):
-    def __init__(self, problem: TSProblem, tableau: Tableau, model: Model) -> None:
-        super().__init__(problem, tableau)
+class NewtonStages(Stages):
+    solves = True
+
+    def __init__(
+        self, problem: TSProblem, tableau: Tableau, groups: list[Group], model: Model
+    ) -> None:
+        super().__init__(problem, tableau, groups)
         self.description = f"Newton's method with {model.description}"
         self.model = self.own(model)
         self.history = StepHistory()
-        self.slopes = problem.array(tableau.stages)
         self._factored_at = problem.array(1)[0]
         self._has_factors = False
-        self._groups = stage_groups(tableau.A)
-        sizes = {g.size for g in self._groups if g.A.any() or problem.is_implicit}
+        sizes = {g.size for g in self.groups if g.A.any() or problem.is_implicit}
         self._solvers = {n: self.own(GroupSolver(problem, model, n)) for n in sorted(sizes)}
         self._windows: dict[str, Window] = {}
         nodes = len(np.unique(tableau.c.round(3)))
@@ -78,19 +81,27 @@ class NewtonStages(Integrator):
         past = self.history
         follows = past.step and -1e-9 <= (t - past.time) / past.step <= 1 + 1e-9
         # The residual of a prediction does not separate, so it would cost more than it saves.
-        if not follows or (self.model.shared_space and len(self._groups) < self.tableau.stages):
+        if not follows or (self.model.shared_space and len(self.groups) < self.tableau.stages):
             return np.zeros_like(self.slopes)
         nodes = (t - past.time + self.tableau.c * h) / past.step
         predicted: Array = (legvander(2 * nodes - 1, self._degree) @ self._fit) @ self.slopes
         return predicted
 
     def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
+        earlier = self.slopes
+        try:
+            self._advance(t, h, old, new)
+        except StepFailure:
+            self.slopes = earlier
+            raise
+
+    def _advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
         ts, past, model = self.problem.ts, self.history, self.model
         self.prepare(t, h, old)
         before = ts.getSNESIterations(), ts.getKSPIterations()
-        slopes = self._predict(t, h)
+        self.slopes, self._is_thorough, self._t = self._predict(t, h), False, t
         try:
-            self._solve(t, h, old, slopes, is_thorough=False)
+            super().advance(t, h, old, new)
         except StepFailure:
             is_fresh = past.factor_time == t
             is_thorough = not (self.problem.is_adaptive or model.is_accurate)
@@ -98,17 +109,17 @@ class NewtonStages(Integrator):
                 raise
             if not is_fresh:
                 self._factor(t, h, old.array_r)
-            slopes.fill(0)
+            self.slopes.fill(0)
+            self._is_thorough = is_thorough
             try:
-                self._solve(t, h, old, slopes, is_thorough)
+                super().advance(t, h, old, new)
             finally:
                 # These factors have followed the iterates, wherever those went.
                 if is_thorough:
                     self._has_factors, past.factor_step = False, 0.0
         else:
             self._review(ts.getSNESIterations() - before[0], ts.getKSPIterations() - before[1])
-        self.slopes, past.time, past.step = slopes, t, h
-        np.add(old.array_r, (h * self.tableau.b) @ slopes, out=new.array)
+        past.time, past.step = t, h
 
     def _review(self, newton: int, krylov: int) -> None:
         """Ask for new factors once the old ones have wasted as much work as new ones cost."""
@@ -116,22 +127,13 @@ class NewtonStages(Integrator):
         past.fewest = min(past.fewest or math.inf, krylov)
         past.excess += max(krylov - past.fewest - 1, 0)
         # A linear problem takes two iterations; more than three mean that J has moved.
-        if not self.model.is_accurate and newton > 3 * len(self._groups):
-            past.excess += self.model.price * (newton / len(self._groups) - 3) / 2 + 1
+        if not self.model.is_accurate and newton > 3 * len(self.groups):
+            past.excess += self.model.price * (newton / len(self.groups) - 3) / 2 + 1
 
-    def _solve(self, t: float, h: float, old: PETSc.Vec, K: Array, is_thorough: bool) -> None:
-        u, u_norm = old.array_r, old.norm()
-        for group in self._groups:
-            rows, done = group.rows, group.rows.start
-            times = t + self.tableau.c[rows] * h
-            base = u + (h * self.tableau.A[rows, :done]) @ K[:done] if done else u
-            if group.A.any() or self.problem.is_implicit:
-                is_fresh = self.history.factor_time == t
-                equations = StageEquations(group, times, h, base, u, u_norm, is_fresh, is_thorough)
-                self._solvers[group.size].solve(equations, K[rows])
-            else:
-                self.model.residual(times[0], base.reshape(-1), np.zeros_like(u), K[done])
-                K[done] *= -1
+    def solve_group(self, group: Group, times: Array, h: float, u: Array, base: Array) -> None:
+        is_fresh, size = self.history.factor_time == self._t, self.problem.norm(u)
+        equations = StageEquations(group, times, h, base, u, size, is_fresh, self._is_thorough)
+        self._solvers[group.size].solve(equations, self.slopes[group.rows])
 
     def forget(self) -> None:
         self.history, self._has_factors = StepHistory(), False

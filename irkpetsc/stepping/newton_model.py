@@ -84,7 +84,7 @@ class StructuredModel(Model):
         self._shifts: Shifts | None = None
 
     def residual(self, t: float, u: Array, slope: Array, out: Array) -> None:
-        self._problem.ts.computeRHSFunction(t, self._given(u), self._sought(out))
+        self._problem.rate(t, u, out)
         np.subtract(slope, out, out=out)
 
     def _linearise(self, t: float, u: Array) -> Linearisation:
@@ -101,9 +101,8 @@ class StructuredModel(Model):
 
     def factor(self, t: float, h: float, u: Array, slope: Array) -> None:
         self._drop_factors()
-        self._shifts = Shifts(self._problem, self._linearise(t, u), h)
-        for eigenvalue in self._eigenvalues:
-            self._shifts.factor(eigenvalue)
+        self._shifts = Shifts(self._problem, self._linearise(t, u), self._eigenvalues)
+        self._shifts.adopt(h)
 
     def adopt(self, h: float) -> bool:
         return self._shifts is not None and same_step(h, self._shifts.h)

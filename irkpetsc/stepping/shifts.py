@@ -2,31 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping.base import FACTOR, Owner, StepFailure, TSProblem, Window, linear_failure
+from irkpetsc.stepping.base import (
+    FACTOR,
+    Owner,
+    StepFailure,
+    TSProblem,
+    Window,
+    linear_failure,
+    same_step,
+)
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.structured import Linearisation, ShiftedSystem
 from irkpetsc.stepping.transform import Eigenvalue
 
 
 class Shifts(Owner):
-    """``I − h μ J`` for one J and one h, factored once for each eigenvalue μ that is met."""
+    """``I − h μ J`` for one J, factored for each eigenvalue μ for as long as h stays."""
 
-    def __init__(self, problem: TSProblem, linearisation: Linearisation, h: float) -> None:
+    def __init__(
+        self, problem: TSProblem, linearisation: Linearisation, eigenvalues: Sequence[Eigenvalue]
+    ) -> None:
         super().__init__()
-        self.problem, self.linearisation, self.h = problem, linearisation, h
+        self.problem, self.linearisation, self.h = problem, linearisation, 0.0
+        self._eigenvalues, self._factors = eigenvalues, self.own(Owner())
         self._systems: dict[Eigenvalue, tuple[ShiftedSystem, PETSc.KSP]] = {}
         self._given = {rows: self.own(Window(problem, rows)) for rows in (1, 2)}
         self._sought = {rows: self.own(Window(problem, rows)) for rows in (1, 2)}
 
+    def adopt(self, h: float) -> None:
+        if not same_step(h, self.h):
+            self._factors.destroy()
+            self._systems, self.h = {}, h
+            for eigenvalue in self._eigenvalues:
+                self.factor(eigenvalue)
+
     def factor(self, eigenvalue: Eigenvalue) -> None:
         if eigenvalue and eigenvalue not in self._systems:
             with FACTOR:
-                system = self.own(self.linearisation.shifted(self.h * eigenvalue))
-                ksp = self.own(self.problem.settings.new_ksp(self.problem.comm))
+                system = self._factors.own(self.linearisation.shifted(self.h * eigenvalue))
+                ksp = self._factors.own(self.problem.settings.new_ksp(self.problem.comm))
                 system.attach(ksp)
                 ksp.setFromOptions()
                 ksp.setUp()

@@ -67,3 +67,14 @@ class StructuredJacobian(Protocol):
     homogeneous: bool
 
     def linearise(self, t: float, u: PETSc.Vec) -> Linearisation: ...
+
+
+@runtime_checkable
+class FastStages(Protocol):
+    """What a `StructuredJacobian` may offer besides, on a rank's part of each vector."""
+
+    def rate(self, t: float, u: Array, out: Array) -> None:
+        """The RHS function, without the round trip through PETSc."""
+
+    def combine(self, u: Array, weights: Array, slopes: Array, out: Array) -> None:
+        """``out = u + Σ weights[j] slopes[j]``."""

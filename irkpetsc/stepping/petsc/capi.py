@@ -84,6 +84,13 @@ def register_irk(name: str, load: Callable[[], Tableau]) -> None:
     _register("TSIRKRegister", name, create)
 
 
+def is_used(option: str) -> bool:
+    """Whether anything has read this option."""
+    used = c_int()
+    _call("PetscOptionsUsed", None, option.encode(), byref(used))
+    return bool(used.value)
+
+
 def has_callback(ts: PETSc.TS, kind: str) -> bool:
     """Whether the user has set the ``IFunction``, ``IJacobian`` or ``RHSJacobian``."""
     dm = c_void_p(_get("TSGetDM", ts, c_void_p))

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from irkpetsc.errors import InputError
 from irkpetsc.schemes import Tableau, load_tableau
+from irkpetsc.stepping.petsc import capi
 
 DEFAULT_SCHEME = "radau-iia3"
 DEFAULT_RTOL = 1e-10
@@ -17,6 +18,32 @@ USER_SCHEMES: dict[str, Tableau] = {}
 
 _SNES_DEFAULTS = {"snes_rtol": 1e-8, "snes_atol": 1e-50, "snes_stol": 1e-8, "snes_max_it": 50}
 _KSP_DEFAULTS = {"ksp_rtol": 1e-5, "ksp_atol": 1e-50, "ksp_divtol": 1e4, "ksp_max_it": 10000}
+
+
+class Database:
+    """PETSc's options under a prefix. Nothing else in irkpetsc reads them."""
+
+    def __init__(self, prefix: str | None = None) -> None:
+        self._prefix, self._options = (prefix or "").lower(), PETSc.Options(prefix or None)
+
+    def given(self) -> dict[str, str]:
+        """All of them, without the prefix. This marks none as used."""
+        start, everything = len(self._prefix), PETSc.Options().getAll().items()
+        return {k[start:]: value for k, value in everything if k.lower().startswith(self._prefix)}
+
+    def names(self) -> frozenset[str]:
+        return frozenset(name.lower() for name in self.given())
+
+    def text(self, name: str) -> str | None:
+        """None if the option is absent, and empty if it has no value."""
+        return (self._options.getString(name, "") or "") if self._options.hasName(name) else None
+
+    def real(self, name: str, default: float | None = None) -> float:
+        return float(self._options.getReal(name, default))
+
+    def unused(self) -> set[str]:
+        """Those that nothing on this rank has read."""
+        return {name for name in self.given() if not capi.is_used(self._prefix + name)}
 
 
 def find_scheme(name: str) -> Tableau:
@@ -43,17 +70,14 @@ class SolverOptions:
     @classmethod
     def read(cls, ts: PETSc.TS, rtol: float) -> SolverOptions:
         prefix, snes, ksp = ts.getOptionsPrefix() or "", ts.getSNES(), ts.getSNES().getKSP()
-        names = (name.lower() for name in PETSc.Options().getAll())
-        start = prefix.lower()
-        options = frozenset(name[len(start) :] for name in names if name.startswith(start))
-        defaults = _SNES_DEFAULTS | _KSP_DEFAULTS
-        database = PETSc.Options(prefix)
+        database, defaults = Database(prefix), _SNES_DEFAULTS | _KSP_DEFAULTS
+        options = database.names()
         chosen = {}
         for name, value in zip(defaults, snes.getTolerances() + ksp.getTolerances(), strict=True):
             if value != defaults[name]:
                 chosen[name] = value
             elif name in options:
-                chosen[name] = database.getReal(name)
+                chosen[name] = database.real(name)
         ksp_type = ksp.getType()
         if ksp_type == "gmres" and "ksp_type" not in options:
             ksp_type = None

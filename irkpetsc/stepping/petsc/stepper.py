@@ -21,6 +21,7 @@ from irkpetsc.stepping.petsc.jacobians import JacobianSource
 from irkpetsc.stepping.petsc.options import (
     DEFAULT_RTOL,
     DEFAULT_SCHEME,
+    Database,
     SolverOptions,
     checked_rtol,
     find_scheme,
@@ -88,13 +89,12 @@ class Stepper:
 
     def setFromOptions(self, ts: PETSc.TS) -> None:
         self.reset(ts)
-        options = PETSc.Options(ts.getOptionsPrefix())
-        if options.hasName("ts_irkpetsc_scheme"):
-            name = options.getString("ts_irkpetsc_scheme", "")
+        options = Database(ts.getOptionsPrefix())
+        if (name := options.text("ts_irkpetsc_scheme")) is not None:
             if not name:
                 raise InputError("-ts_irkpetsc_scheme needs the name of a scheme, or a file.")
             self.tableau = find_scheme(name)
-        self.rtol = checked_rtol(options.getReal("ts_irkpetsc_rtol", self.rtol))
+        self.rtol = checked_rtol(options.real("ts_irkpetsc_rtol", self.rtol))
 
     def setUp(self, ts: PETSc.TS) -> None:
         # These serve the python type's default step, and are as large as the solution.
