@@ -28,7 +28,7 @@ RUNS = {
     "convection3d --scheme gauss8 --cfl 8": 1,
     "duct --scheme rk46nl --cfl 3.1 --steps 1000": 1,
     "duct --scheme gauss8 --cfl 2140": 1,
-    "rotation --scheme rk46nl --cfl 2.1": 1,
+    "rotation --scheme rk46nl --cfl 2": 1,
     "rotation --scheme gauss3 --cfl 12": 1,
     "acoustic-pulse --scheme rk46nl --cfl 1.1": 1,
     "acoustic-pulse --scheme gauss3 --cfl 2.1": 1,

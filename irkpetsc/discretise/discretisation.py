@@ -106,6 +106,8 @@ class Discretisation:
         if any(node is not ZERO for node in damping):
             roots = [root + node for root, node in zip(roots, damping, strict=True)]
             self._rate = Expressions(compiler, roots, "the rate")
+        #: Whether `rate` traces a NaN to its line, which takes a pass over the result.
+        self.is_watched = not self.is_homogeneous
         self._outputs = self.expressions(problem.outputs, "output", state)
 
     def expressions(self, functions: Mapping[str, Any], kind: str, state: Array) -> Expressions:
@@ -162,7 +164,7 @@ class Discretisation:
     def rate(self, t: float, state: Array, rate: Array) -> None:
         """``rate = f(t, state)``."""
         with RATE_EVENT:
-            self._rate.evaluate(t, state, rate, is_watched=not self.is_homogeneous)
+            self._rate.evaluate(t, state, rate, self.is_watched)
             if self.boundaries.is_periodic:
                 return
             constraints = self._constraints(t)

@@ -44,10 +44,12 @@ class Evaluator:
 
     def work(self, number: int) -> Array:
         """An array whose content lasts until the next program runs."""
+        size = self.grid.size
+        # Arrays a power of two apart would compete for the same few places in the cache.
+        stride = -(-size // 512) * 512 + 40
         while len(self._work) <= number:
-            # Arrays a power of two apart would compete for the same few places in the cache.
-            lead = 8 * (5 * (len(self._work) + 1) % 64)
-            self._work.append(aligned_zeros((lead + self.grid.size,), float)[lead:])
+            # NumPy asks for huge pages only for large blocks. Pages never touched cost nothing.
+            self._work += list(aligned_zeros((8, stride), float)[:, :size])
         return self._work[number].reshape(self.grid.shape)
 
 

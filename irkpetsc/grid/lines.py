@@ -19,7 +19,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from irkpetsc.arrays import Array
-from irkpetsc.grid.decomposition import Grid, address, aligned_zeros
+from irkpetsc.grid.decomposition import Grid, Line, address, aligned_zeros
 from irkpetsc.grid.interface import NeighbourInterface, interface_solver
 from irkpetsc.kernels import banded
 from irkpetsc.kernels.banded import Rows, Skyline
@@ -27,7 +27,7 @@ from irkpetsc.kernels.jit import bound
 from irkpetsc.kernels.lanes import LANES
 from irkpetsc.kernels.streams import stream, suits_streaming
 from irkpetsc.kernels.tiles import ADD, STREAMED, WRITE, Shape, copy_ends, count_tiles, pack
-from irkpetsc.stencils.closures import line_rows
+from irkpetsc.stencils.closures import line_rows, minimum_points
 from irkpetsc.stencils.interior import Stencil
 
 #: Two solves that differ by no more than this differ by round-off alone.
@@ -129,6 +129,14 @@ def _skyline(m: int, pad: int, matrices: Sequence[Rows]) -> tuple[Skyline, int]:
     return Skyline(stops - last - 1, first, last), int(stops[-1])
 
 
+def _interior(line: Line, derivative: Derivative) -> Array:
+    """The range of this rank's rows that no closure reaches."""
+    left, right = (
+        0 if line.periodic else minimum_points(derivative.stencil, s) + 2 for s in derivative.sides
+    )
+    return np.array([left, line.points - right], np.intp) - line.owned.start
+
+
 class LineSystem:
     """``(M - shift Q L) w = Q u`` on every line of one axis, factored. Collective along it.
 
@@ -165,6 +173,9 @@ class LineSystem:
         if weights is None:
             shifted = self.Q._replace(starts=np.zeros_like(M.starts))
             self.sky, entries = _skyline(m, pad, [M])
+            if (m, len(stencil.lhs), len(stencil.rhs)) == (1, 3, 5):
+                usual = _interior(grid.lines[self.axis], derivatives[0])
+                self.sky = self.sky._replace(usual=usual, usual_row=np.array(stencil.rhs))
             self.width, weights = m * (len(stencil.lhs) // 2), np.zeros((1, 1))
         else:
             shifted = self.Q
@@ -177,7 +188,7 @@ class LineSystem:
             self.Q = self.Q._replace(values=self.Q.values * ~np.isin(unknowns, nested))
 
         diagonal = pad + np.arange(len(envelope.first))
-        self.reach = 1 + int(abs(np.stack(envelope[1:]) - diagonal).max()) // m
+        self.reach = 1 + int(abs(np.stack(envelope[1:3]) - diagonal).max()) // m
         self.can_stream = m == 1 and self.factors.ndim == 2 and suits_streaming(self.shape)
         self._batches: dict[tuple, Batch] = {}
         self.line, self.interface = grid.lines[self.axis], None
@@ -207,7 +218,7 @@ class LineSystem:
             self._batches[key] = Batch(self, [add], weights, len(targets), keep, is_in_place)
         batch = self._batches[key]
         batch.sources[:], batch.targets[:] = places(state, fields), places(result, targets)
-        batch.scales[0] = scale
+        batch.scales[0] = scale * batch.gain
         sweep_all([batch])
 
     def tiles(self, fields: int) -> tuple[Array, Array]:
@@ -270,6 +281,11 @@ class Batch:
     ) -> None:
         self.line, self.interface = system.line, system.interface
         shape, copies, parts = system.shape, len(adds), system.parts
+        #: A weight that is the same everywhere, which the caller must put in the scales.
+        self.gain, self._weights = 1.0, weights
+        if weights is not None and not keep and system.m == count == 1 and weights.ndim == 2:
+            own = weights[0, shape.ghosts : -shape.ghosts]
+            self.gain, weights = (own[0], None) if (own == own[0]).all() else (1.0, weights)
         weights = np.empty((1, 0)) if weights is None else weights
         self.scales = np.ones(copies, system.dtype)
         self.sources, self.targets = (

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irkpetsc.arrays import Array
-from irkpetsc.kernels.jit import kernel
+from irkpetsc.kernels.jit import inlined, kernel
 from irkpetsc.kernels.lanes import (
     LANES,
     add_product,
@@ -53,11 +53,16 @@ class Skyline(NamedTuple):
     Column ``c`` is entry ``origin[r] + c``. Left of the diagonal is L, on it the reciprocal
     pivot, and right of it U divided by the pivot. Columns in the ghost rows couple the line to
     its neighbours' solutions.
+
+    The rows in the range ``usual`` have three entries, and Q has the five of ``usual_row`` there.
+    They are the interior of the default stencil, and take a loop with no look-ups.
     """
 
     origin: Array
     first: Array
     last: Array
+    usual: Array = np.zeros(2, np.intp)
+    usual_row: Array = np.zeros(5)
 
 
 @kernel
@@ -91,33 +96,32 @@ def factorise(
     flush_subnormals(was)
 
 
-@kernel
-def _substitute(
-    pad: int, Q: Rows, sky: Skyline, a: Array, u: Array, w: Array, low: int, high: int, gain: Array
+@inlined
+def _eliminate(
+    pad: int, Q: Rows, sky: Skyline, a: Array, u: Array, w: Array, low: int, high: int
 ) -> None:
-    """Solve ``LU w = Q u`` on rows ``low`` to ``high``, given ``w`` around them; keep ``gain w``.
-
-    Each row waits for the one before, so that one is kept in registers and is used last.
-    """
+    """Each row waits for the one before, so that one is kept in registers and is used last."""
     starts, columns, values = Q
-    origin, first, last = sky
     latest = load(w, pad + low - 1)
     for r in range(np.uintp(low), np.uintp(high)):
-        total, row, diagonal = zero(w), origin[r], pad + np.intp(r)
+        total, row, diagonal, first = zero(w), sky.origin[r], pad + np.intp(r), sky.first[r]
         for k in range(np.uintp(starts[r]), np.uintp(starts[r + np.uintp(1)])):
             total = add_product(total, load(values, k), load(u, columns[k]))
-        if first[r] < diagonal:
-            for c in range(first[r], diagonal - 1):
+        if first < diagonal:
+            for c in range(first, diagonal - 1):
                 total = subtract_product(total, load(a, row + c), load(w, c))
             total = subtract_product(total, load(a, row + diagonal - 1), latest)
         latest = total
         store(w, diagonal, total)
-    factor = load(gain, 0)
-    for ghost in range(pad + high, last[high - 1] + 1):
-        store(w, ghost, product(factor, load(w, ghost)))
-    latest = load(w, pad + high)
+
+
+@inlined
+def _back_substitute(
+    pad: int, sky: Skyline, a: Array, w: Array, low: int, high: int, gain: Array
+) -> None:
+    factor, latest = load(gain, 0), load(w, pad + high)
     for pivot in range(pad + high - 1, pad + low - 1, -1):
-        row, furthest = origin[np.uintp(pivot - pad)], last[np.uintp(pivot - pad)]
+        row, furthest = sky.origin[np.uintp(pivot - pad)], sky.last[np.uintp(pivot - pad)]
         total = product(product(factor, load(a, row + pivot)), load(w, pivot))
         if furthest > pivot:
             for c in range(furthest, pivot + 1, -1):
@@ -125,6 +129,36 @@ def _substitute(
             total = subtract_product(total, load(a, row + pivot + 1), latest)
         latest = total
         store(w, pivot, total)
+
+
+@kernel
+def _substitute(
+    pad: int, Q: Rows, sky: Skyline, a: Array, u: Array, w: Array, low: int, high: int, gain: Array
+) -> None:
+    """Solve ``LU w = Q u`` on rows ``low`` to ``high``, given ``w`` around them; keep ``gain w``."""
+    start = min(max(sky.usual[0], low), high)
+    stop, factor, q = max(min(sky.usual[1], high), start), load(gain, 0), sky.usual_row
+    # A usual row's pivot is entry `corner + 3 i`, where i is its row in the tile.
+    corner = sky.origin[min(start, high - 1)] - 2 * (pad + start)
+    q0, q1, q2, q3, q4 = load(q, 0), load(q, 1), load(q, 2), load(q, 3), load(q, 4)
+    for is_after, rows in enumerate(((low, start), (stop, high))):
+        _eliminate(pad, Q, sky, a, u, w, rows[0], rows[1])
+        latest = load(w, pad + start - 1)
+        for i in range(pad + start, pad + (start if is_after else stop)):
+            total = add_product(product(q0, load(u, i - 2)), q1, load(u, i - 1))
+            total = add_product(add_product(total, q2, load(u, i)), q3, load(u, i + 1))
+            total = add_product(total, q4, load(u, i + 2))
+            latest = subtract_product(total, load(a, corner + 3 * i - 1), latest)
+            store(w, i, latest)
+    for ghost in range(pad + high, sky.last[high - 1] + 1):
+        store(w, ghost, product(factor, load(w, ghost)))
+    for is_before, rows in enumerate(((stop, high), (low, start))):
+        _back_substitute(pad, sky, a, w, rows[0], rows[1], gain)
+        latest = load(w, pad + stop)
+        for i in range(pad + (start if is_before else stop) - 1, pad + start - 1, -1):
+            total = product(product(factor, load(a, corner + 3 * i)), load(w, i))
+            latest = subtract_product(total, load(a, corner + 3 * i + 1), latest)
+            store(w, i, latest)
 
 
 @kernel

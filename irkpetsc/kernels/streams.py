@@ -75,7 +75,7 @@ def stream(
     """What `banded.sweep` leaves alone. No row reaches further than ``reach``."""
     was = flush_subnormals(True)
     starts, columns, values = Q
-    origin, first, last = sky
+    origin, first, last = sky[:3]
     a, L, pad, n = factors[0], weights[0], shape.ghosts, shape.points
     nought, lines = zero(scales), shape.inner - shape.inner % LANES
     is_plain = weights.size == 0

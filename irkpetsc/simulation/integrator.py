@@ -10,7 +10,7 @@ from irkpetsc import runtime, stepping
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.errors import InputError, RunError
-from irkpetsc.kernels.vectors import combine
+from irkpetsc.kernels.vectors import accumulate, combine
 from irkpetsc.output.results import Checkpoint
 from irkpetsc.schemes import Tableau
 from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
@@ -35,7 +35,7 @@ class GridJacobian:
     def rate(self, t: float, u: Array, out: Array) -> None:
         self.discretisation.rate(t, u.reshape(self._shape), out.reshape(self._shape))
 
-    combine = staticmethod(combine)
+    combine, accumulate = staticmethod(combine), staticmethod(accumulate)
 
     def linearise(self, t: float, u: PETSc.Vec) -> GridLinearisation:
         operator = self.discretisation.linearise(t, self.discretisation.grid.read(u))
@@ -81,7 +81,7 @@ class TimeLoop:
         #: The steps taken, and the time that the next one starts from.
         self.step, self.clock = 0, 0.0
         self._origin = 0, 0.0  # the step and time since which the steps have had this size
-        self._earlier_iterations = 0, 0
+        self._earlier_iterations, self._is_explicit = (0, 0), tableau.is_explicit
         self._ts = _create_ts(ready, back_end, tableau, steps)
 
     @property
@@ -134,9 +134,19 @@ class TimeLoop:
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
         self._ts.setPostStep(post_step)
+        # Looking for NaN would slow every explicit stage, and a failed step is cheap to repeat.
+        is_watched, is_repeated = (
+            discretisation.is_watched,
+            self._is_explicit and not self.is_adaptive,
+        )
+        discretisation.is_watched = is_watched and not is_repeated
         self._ts.solve(ready.solution)
         if self._ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_USER:
             return None
+        if is_watched and is_repeated:
+            discretisation.is_watched = True
+            self._ts.setPostStep(None)
+            self._ts.step()
         smaller = "--cfl" if ready.grid.lines else "--dt"
         cause = f"{stepping.failure(self._ts) or 'The solver failed'}. Try a smaller {smaller}."
         mistakes = ready.grid.comm.allgather(discretisation.mistakes)

@@ -95,13 +95,17 @@ class TSProblem(Owner):
         context = matrix.getPythonContext() if matrix and matrix.getType() == "python" else None
         is_structured = isinstance(context, StructuredJacobian) and not self.is_implicit
         self.structure: StructuredJacobian | None = context if is_structured else None
-        self._given, self._sought = self.own(Window(self)), self.own(Window(self))
         if isinstance(self.structure, FastStages):
             self.rate, self.combine = self.structure.rate, self.structure.combine  # type: ignore[method-assign]
+        else:
+            # Callbacks get vectors of the solution's own kind, which may have ghosts or a DM.
+            self._given, self._sought = (self.own(solution.duplicate()) for _ in range(2))
 
     def rate(self, t: float, u: Array, out: Array) -> None:
         """``out = f(t, u)``."""
-        self.ts.computeRHSFunction(t, self._given(u), self._sought(out))
+        self._given.array = u
+        self.ts.computeRHSFunction(t, self._given, self._sought)
+        out[:] = self._sought.array_r
 
     def combine(self, u: Array, weights: Array, slopes: Array, out: Array) -> None:
         """``out = u + Σ weights[j] slopes[j]``, over as many slopes as there are weights."""

@@ -2,16 +2,33 @@
 
 from __future__ import annotations
 
+import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.base import Integrator, TSProblem
+from irkpetsc.stepping.structured import FastStages
 from irkpetsc.stepping.transform import Group
 
 
+def recurrence(tableau: Tableau) -> Array | None:
+    """For each stage, what Williamson's low-storage form keeps of the last change, and adds.
+
+    In that form, each stage differs from the one before by a multiple of the last such difference
+    and of the newest slope. None for a tableau that has no such form.
+    """
+    changes = np.diff([*tableau.A, tableau.b], axis=0)
+    adds = np.diag(changes)
+    if not (tableau.is_explicit and adds.all()):
+        return None
+    keeps = np.append(0, np.diag(changes, -1) / adds[:-1])
+    rebuilt = keeps[:, None] * np.roll(changes, 1, axis=0) + np.diag(adds)
+    return np.column_stack([keeps, adds]) if abs(rebuilt - changes).max() < 1e-14 else None
+
+
 class Stages(Integrator):
-    """``groups`` are the tableau's. The slopes of the last step are in `slopes`."""
+    """``groups`` are the tableau's. An implicit one leaves its last step's slopes in `slopes`."""
 
     description = "explicit stages"
     # A smaller step would only hide an overflow, and carry on from a state that is already lost.
@@ -19,27 +36,36 @@ class Stages(Integrator):
 
     def __init__(self, problem: TSProblem, tableau: Tableau, groups: list[Group]) -> None:
         super().__init__(problem, tableau)
-        self.groups, self.slopes = groups, problem.array(tableau.stages)
+        self.groups, self._stage = groups, problem.array(1)[0]
         self._is_explicit = [not (group.A.any() or problem.is_implicit) for group in groups]
+        self._fast = problem.structure if isinstance(problem.structure, FastStages) else None
+        self._recurrence = recurrence(tableau) if self._fast else None
+        # The low-storage form needs only the newest slope and the last change.
+        self.slopes = problem.array(tableau.stages if self._recurrence is None else 2)
 
     def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
         self.prepare(t, h, old)
-        problem, K, u, stage = self.problem, self.slopes, old.array_r, new.array_w
-        weights, times = h * self.tableau.A, t + h * self.tableau.c
+        u, times = old.array_r, t + h * self.tableau.c
         for group, is_explicit in zip(self.groups, self._is_explicit, strict=True):
-            rows, done = group.rows, group.rows.start
-            base = u
+            done, base = group.rows.start, u
             if done:
-                base = stage if group.size == 1 else problem.array(group.size)
-                for row, part in zip(
-                    weights[rows, :done], base.reshape(group.size, -1), strict=True
-                ):
-                    problem.combine(u, row, K, part)
+                base = self._stage if group.size == 1 else self.problem.array(group.size)
+                for i, part in enumerate(base.reshape(group.size, -1), done):
+                    self._sum(u, h, self.tableau.A[i, :done], part)
             if is_explicit:
-                problem.rate(times[done], base, K[done])
+                self.problem.rate(times[done], base, self.slopes[done * (self._recurrence is None)])
             else:
-                self.solve_group(group, times[rows], h, u, base)
-        problem.combine(u, h * self.tableau.b, K, stage)
+                self.solve_group(group, times[group.rows], h, u, base)
+        self._sum(u, h, self.tableau.b, new.array_w)
+
+    def _sum(self, u: Array, h: float, weights: Array, out: Array) -> None:
+        """``out = u + h Σ weights[j] K[j]``, over the slopes found so far."""
+        if self._fast is None or self._recurrence is None:
+            return self.problem.combine(u, h * weights, self.slopes, out)
+        (slope, change), (keep, add) = self.slopes, self._recurrence[len(weights) - 1]
+        self._fast.accumulate(
+            self._stage if len(weights) > 1 else u, keep, change, h * add, slope, out
+        )
 
     def solve_group(self, group: Group, times: Array, h: float, u: Array, base: Array) -> None:
         """Find the group's slopes K, for the stages ``base + h A K`` of a step from ``u``.

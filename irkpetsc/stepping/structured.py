@@ -78,3 +78,8 @@ class FastStages(Protocol):
 
     def combine(self, u: Array, weights: Array, slopes: Array, out: Array) -> None:
         """``out = u + Σ weights[j] slopes[j]``."""
+
+    def accumulate(
+        self, u: Array, keep: float, change: Array, weight: float, slope: Array, out: Array
+    ) -> None:
+        """``change = keep change + weight slope``, and then ``out = u + change``."""

@@ -5,6 +5,7 @@ import pytest
 from stepping.test_structured import SCHEMES
 
 from irkpetsc import load_tableau
+from irkpetsc.stepping.stages import recurrence
 from irkpetsc.stepping.transform import WORST_CONDITION, Transform, stage_groups
 
 RNG = np.random.default_rng(0)
@@ -41,3 +42,10 @@ def test_eigenvectors_give_way_to_schur_vectors_when_they_are_badly_conditioned(
 )
 def test_stages_fall_into_the_smallest_groups_that_can_be_solved_in_turn(name, sizes):
     assert [group.size for group in stage_groups(load_tableau(name).A)] == sizes
+
+
+def test_only_a_tableau_with_a_low_storage_form_gets_one():
+    keeps, adds = recurrence(load_tableau("rk46nl")).T
+    assert adds[-1] == pytest.approx(0.27)
+    assert keeps[1] * adds[0] / adds[1] == pytest.approx(-0.737101392796)
+    assert all(recurrence(load_tableau(name)) is None for name in ("rk4", "gauss1", "nazari"))
