@@ -73,5 +73,6 @@ def set_up(args: argparse.Namespace) -> Iterator[Row]:
         ):
             before = len(list(Path(folder).rglob("*.kernel")))
             timing = ours(f"{arguments} --steps 1", **fresh)
-            detail = f"`{arguments}`: {len(list(Path(folder).rglob('*.kernel'))) - before} kernels compiled"
+            compiled = len(list(Path(folder).rglob("*.kernel"))) - before
+            detail = f"`{arguments}`: {compiled} kernels compiled"
             yield Row(f"{measure}: set-up", timing.setup, target, detail, " s", at_most=True)

@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheme", metavar="NAME|FILE|auto", help="the time scheme; auto designs one for this run")
     add("--stages", type=int, metavar="S", help="the stages of a designed scheme (default 3)")
     add("--tolerance", type=float, metavar="E", help="design the cheapest run with RMS error E")
-    add("--solver", metavar="auto|fourier|lines|assembled", help="how stages are solved")
+    add("--solver", metavar="auto|fourier|modes|lines|assembled", help="how stages are solved")
     add("--filter", type=_filter, metavar="NAME[:STRENGTH]", help="filter after every step")
 
     add = parser.add_argument_group("output").add_argument

@@ -194,7 +194,7 @@ class Boundaries:
                     opposite = np.isin(fields, list(other.values))
                     is_moving = is_moving | _free_fields_enter(-outward, opposite, speeds[axis])
                 projector = _free_projector(outward, held, is_moving)
-            faces.append(Face(axis, side, projector))
+            faces.append(Face(axis, side, projector, isinstance(condition, Outflow)))
         last = self._constraints
         if last is None or not all(
             np.array_equal(a.projector, b.projector) for a, b in zip(faces, last.faces, strict=True)

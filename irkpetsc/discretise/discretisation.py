@@ -183,6 +183,10 @@ class Discretisation:
         """``df/du``, which keeps no reference to the state."""
         return Operator(
             *(self.workspace, self._constraints(t), self.stencil, self.domain.sides),
+            [
+                np.broadcast_to(g.spacing(slice(0, g.points)), g.points)
+                for g in self.domain.geometries
+            ],
             *(self._jacobian.derivatives, *self._jacobian.at(t, state)),
         )
 

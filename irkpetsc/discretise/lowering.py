@@ -40,12 +40,15 @@ def merged(roots: Sequence[Node]) -> list[Node]:
 
 
 def undamped(rates: Sequence[Node], fields: Sequence[Node]) -> list[Node]:
-    """The derivatives in the rates, but for those that diffuse the field whose rate they are in."""
-    others: list[Node] = []
-    for rate, field in zip(rates, fields, strict=True):
-        for node in outer_derivatives([rate]):
-            own = graph.ordered(node.args, lambda each: not each.is_pointwise)
-            others += node.args if sum(node.payload.counts) <= 2 and field in own else [node]
+    """The derivatives in the rates, but for those that diffuse a field in whose rate they are."""
+    diffusive = {
+        node
+        for rate, field in zip(rates, fields, strict=True)
+        for node in outer_derivatives([rate])
+        if sum(node.payload.counts) <= 2
+        and field in graph.ordered(node.args, lambda n: not n.is_pointwise)
+    }
+    others = [node.args[0] if node in diffusive else node for node in outer_derivatives(rates)]
     return [n for n in graph.ordered(others) if n.op == "derivative" and n.needs & FIELDS]
 
 

@@ -66,7 +66,8 @@ def legend(
     parent: Axes | Figure, lines: Sequence[Artist], labels: Sequence[str], **options: Any
 ) -> Legend:
     """One that names every line. Matplotlib would leave out a label that starts with ``_``."""
-    made = parent.legend(lines, ["label"] * len(lines), **{"handlelength": 2.6} | options)
+    options.setdefault("handlelength", 2.6)
+    made = parent.legend(lines, ["label"] * len(lines), **options)
     for text, label in zip(made.get_texts(), labels, strict=True):
         text.set_text(label)
     return made

@@ -13,21 +13,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from irkpetsc.arrays import Array
-from irkpetsc.kernels.jit import ufunc
 
 Block = dict[tuple[int, int], Array]
 #: Cuts down, or averages, an array that broadcasts to a rank's points.
 Select = Callable[[Array], Array]
 Key = TypeVar("Key")
-
-
-@ufunc
-def multiply_add(a: float, b: float, c: float) -> float:
-    return a * b + c
-
-
-def diagonal(value: Array, fields: int) -> Block:
-    return {(f, f): value for f in range(fields)}
 
 
 def add(blocks: Iterable[dict[Key, Array]]) -> dict[Key, Array]:
@@ -75,25 +65,3 @@ def from_dense(matrices: Array, fields: Sequence[int]) -> Block:
         for i, row in enumerate(fields)
         for j, column in enumerate(fields)
     }
-
-
-def real_form(block: Block, fields: int) -> Block:
-    """A complex block as a real one, on real parts followed by imaginary parts."""
-    result = {}
-    for (row, column), value in block.items():
-        real, imaginary = value.real.copy(), value.imag.copy()
-        result[row, column] = result[row + fields, column + fields] = real
-        result[row + fields, column] = imaginary
-        result[row, column + fields] = np.asarray(-imaginary)
-    return result
-
-
-def multiply(block: Block, x: Array, y: Array, add: bool = False) -> None:
-    """``y = block x`` on the rows that the block has, or ``y += block x``."""
-    started = set()
-    for (row, column), value in block.items():
-        if add or row in started:
-            multiply_add(value, x[column], y[row], out=y[row])
-        else:
-            np.multiply(value, x[column], out=y[row])
-            started.add(row)

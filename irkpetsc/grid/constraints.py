@@ -24,6 +24,7 @@ class Face:
     axis: int
     side: int
     projector: Array
+    is_outflow: bool = False
 
 
 def face_index(grid: Grid, axis: int, side: int) -> tuple[slice, ...]:
@@ -64,3 +65,10 @@ class Constraints:
         if len(self.points):
             values = state[:, :, self.points]
             state[:, :, self.points] = np.einsum("nij,pjn->pin", self.projectors, values)
+
+    def keep_held(self, given: Array, state: Array) -> None:
+        """Replace what the projectors remove from ``state`` by that part of ``given``."""
+        if len(self.points):
+            held = given[:, :, self.points]
+            change = np.einsum("nij,pjn->pin", self.projectors, state[:, :, self.points] - held)
+            state[:, :, self.points] = held + change

@@ -78,7 +78,11 @@ class TransposedInterface:
             index = np.arange(len(blocks) + 1)
             route = sparse.kron(sparse.eye(responses.shape[1]), self.route, format="csr")
             coupling = route @ sparse.bsr_matrix((blocks, index[:-1], index))
-            self.factors = splu((sparse.eye(coupling.shape[0]) - coupling).tocsc())
+            try:
+                self._solve = splu((sparse.eye(coupling.shape[0]) - coupling).tocsc()).solve
+            except RuntimeError:
+                # As a banded solve would. Raising here, on some ranks, would strand the others.
+                self._solve = lambda known: np.full_like(known, np.nan)
 
     def _deal(self, values: Array) -> Array:
         """From ``(lines, ...)`` on each rank to ``(ranks, share, size)``."""
@@ -97,10 +101,7 @@ class TransposedInterface:
         dealt = self._deal(tips.reshape(size, -1).T)
         if self.share:
             known = self.route @ dealt.transpose(0, 2, 1).reshape(ranks * size, self.share)
-            if self.is_shared:
-                solved = self.factors.solve(known).T
-            else:
-                solved = self.factors.solve(known.T.ravel())
+            solved = self._solve(known).T if self.is_shared else self._solve(known.T.ravel())
             dealt = np.ascontiguousarray(solved.reshape(self.share, ranks, size).swapaxes(0, 1))
         found = np.empty((tips.shape[-1], size))
         self.comm.Alltoallv([dealt, np.full(ranks, self.share * size)], [found, self.shares * size])

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array, read_only
-from irkpetsc.grid import blocks
 from irkpetsc.grid.blocks import Block, Select
 from irkpetsc.grid.constraints import Constraints
 from irkpetsc.grid.decomposition import Grid
 from irkpetsc.grid.lines import Derivative, LineSystem
 from irkpetsc.kernels.jit import kernel
-from irkpetsc.stencils.interior import Stencil, second_derivative
-
-#: Blocks by how often they have the fields differentiated along each axis, at unit spacing.
-Terms = dict[tuple[int, ...], Block]
+from irkpetsc.stencils.interior import Stencil
 
 _FIRST = np.zeros(1, int)
 
@@ -30,6 +27,8 @@ class Workspace:
         self.grid, self.fields = grid, fields
         self._systems: dict[Derivative, LineSystem] = {}
         self._krylov = np.empty((2, 0))
+        #: What solvers have built that depends on neither the state nor the step.
+        self.kept: dict[Hashable, Any] = {}
 
     def system(self, derivative: Derivative) -> LineSystem:
         if derivative not in self._systems:
@@ -62,8 +61,9 @@ class Operator:
 
     Attributes
     ----------
-    stencil, sides
-        The first derivative, and by axis and field the closures that suit ``u`` itself.
+    stencil, sides, spacings
+        The first derivative; by axis and field, the closures that suit ``u`` itself; and by axis,
+        the spacing at all its points.
     entries
         Evaluates E, on arrays that a `Select` has cut down or averaged if one is given.
     product
@@ -74,6 +74,7 @@ class Operator:
     constraints: Constraints
     stencil: Stencil
     sides: Sequence[Sequence[tuple[str, str]]]
+    spacings: Sequence[Array]
     derivatives: Sequence[Derivative]
     entries: Callable[[Select | None], Block]
     product: Callable[[Array, Array], None]
@@ -96,56 +97,6 @@ class Operator:
         for x, y in zip(state, result, strict=True):
             self.product(x, y)
         self.constraints.apply(result)
-
-    def chain(self, order: int) -> list[Stencil]:
-        """The stencils that, one after another, give a derivative of this order."""
-        return [second_derivative(self.stencil)] * (order // 2) + [self.stencil] * (order % 2)
-
-    def terms(self, select: Select | None = None, mixed: bool = True) -> Terms:
-        """J without P, with the coefficients moved out in front of the derivatives.
-
-        That is exact for constant coefficients. Otherwise it keeps the highest derivatives right,
-        and so serves to precondition. Without ``mixed``, terms on several axes are left out.
-        """
-        rows: dict[int, Block] = {}
-        for (row, column), value in self.entries(select).items():
-            rows.setdefault(row, {})[row, column] = value
-        zero = (0,) * len(self.grid.lines)
-        forms: list[Terms] = [{zero: {(f, f): np.ones(())}} for f in range(self.fields)]
-
-        def combination(block: Block) -> Terms:
-            total: Terms = {}
-            for key, value in block.items():
-                for orders, inner in forms[key[1]].items():
-                    part = blocks.compose({key: value}, inner)
-                    total[orders] = blocks.add([total.get(orders, {}), part])
-            return total
-
-        for row, derivative in enumerate(self.derivatives, self.fields):
-            # A filter's high difference is there only to make first derivatives act as a second.
-            argument = combination(rows.get(row, {})) if derivative.stencil.derivative else {}
-            forms.append(self._differentiated(argument, derivative, select is None, mixed))
-        return combination(blocks.add(rows.get(f, {}) for f in range(self.fields)))
-
-    def _differentiated(
-        self, terms: Terms, by: Derivative, with_slopes: bool, mixed: bool
-    ) -> Terms:
-        """By the product rule, as far as the coefficients' first derivatives."""
-        result: Terms = {}
-        axis, count = by.axis, by.stencil.derivative
-        for orders, block in terms.items():
-            if not mixed and sum(orders) > orders[axis]:
-                continue
-            slopes = {
-                key: count * (np.gradient(v, axis=-1 - axis) if v.shape[-1 - axis] > 1 else 0 * v)
-                for key, v in block.items()
-                if with_slopes and v.ndim and orders[axis] + count > 1
-            }
-            for more, part in ((count, block), (count - 1, slopes)):
-                raised = tuple(order + more * (a == axis) for a, order in enumerate(orders))
-                if part:
-                    result[raised] = blocks.add([result.get(raised, {}), part])
-        return result
 
 
 @kernel

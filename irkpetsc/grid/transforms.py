@@ -1,9 +1,9 @@
-"""Distributed Fourier transforms of real fields on a grid."""
+"""Distributed transforms of real fields on a grid, to Fourier modes or to others."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -32,24 +32,69 @@ class GridTransform(Protocol):
         """Transform ``state``, act on its modes and, given ``result``, transform back into it."""
 
 
-def make_transform(grid: Grid, fields: int) -> GridTransform:
+class Basis(Protocol):
+    """A change of basis along one ``axis``, from its points to ``size`` modes."""
+
+    axis: int
+    size: int
+    is_complex: bool
+
+    def forward(self, values: Array) -> Array: ...
+    def backward(self, modes: Array) -> Array: ...
+
+
+class Fourier:
+    """Halved, it takes real values and keeps the modes with ``k >= 0``."""
+
+    is_complex = True
+
+    def __init__(self, axis: int, points: int, is_halved: bool) -> None:
+        self.axis, self.points, self._is_halved = axis, points, is_halved
+        self.size = points // 2 + 1 if is_halved else points
+
+    def forward(self, values: Array) -> Array:
+        return np.asarray((fft.rfft if self._is_halved else fft.fft)(values, axis=-1 - self.axis))
+
+    def backward(self, modes: Array) -> Array:
+        inverse = fft.irfft if self._is_halved else fft.ifft
+        return np.asarray(inverse(modes, self.points, -1 - self.axis, overwrite_x=True))
+
+
+class Untransformed:
+    """As the last basis, it gives the action all of a rank's lines along its axis at once."""
+
+    is_complex = False
+
+    def __init__(self, axis: int, points: int) -> None:
+        self.axis, self.size = axis, points
+
+    def forward(self, values: Array) -> Array:
+        return values
+
+    backward = forward
+
+
+def make_transform(grid: Grid, fields: int, bases: Sequence[Basis] = ()) -> GridTransform:
+    """Through a basis for each axis in turn, by default Fourier's."""
     if len(grid.points) == 1 and grid.comm.size > 1:
         return ChirpTransform(grid, fields)
-    return PencilTransform(grid, fields)
+    return PencilTransform(
+        grid, fields, bases or [Fourier(a, n, a == 0) for a, n in enumerate(grid.points)]
+    )
 
 
-def _chunks(box: Box, whole: int) -> Iterator[Box]:
+def _chunks(box: Box, whole: int, most: float) -> Iterator[Box]:
     """Cut a box into chunks, leaving the index ``whole`` uncut."""
     size = math.prod(extent(box))
     for index, span in enumerate(box):
         length = span.stop - span.start
-        if size > CHUNK and index != whole and length > 1:
+        if size > most and index != whole and length > 1:
             # SciPy vectorises across lines, in fours at most.
             step = max(1, CHUNK * length // size // 4 * 4 or (4 if size // length < CHUNK else 1))
             for start in range(span.start, span.stop, step):
                 part = slice(start, min(start + step, span.stop))
                 cut = (*box[:index], part, *box[index + 1 :])
-                yield from _chunks(cut, whole) if step == 1 else [cut]
+                yield from _chunks(cut, whole, most) if step == 1 else [cut]
             return
     if size:
         yield box
@@ -73,24 +118,35 @@ class PencilTransform:
 
     is_halved = True
 
-    def __init__(self, grid: Grid, fields: int) -> None:
-        comm, points = grid.comm, grid.points
-        self.grid, self.axes = grid, len(points)
-        modes = (points[0] // 2 + 1, *points[1:])
-        ranks = range(comm.size)
+    def __init__(self, grid: Grid, fields: int, bases: Sequence[Basis]) -> None:
+        comm, sizes, ranks = grid.comm, list(grid.points), range(grid.comm.size)
+        self.grid, self.bases = grid, bases
         owned = [grid.box(rank)[::-1] for rank in ranks]
-        rows = [_pencil(grid, rank, 0, points) for rank in ranks]
-        pencils = [[_pencil(grid, rank, a, modes) for rank in ranks] for a in range(self.axes)]
-        # The rows are transformed before any pencil arrives, so the two can share their space.
-        sizes = [math.prod(extent(boxes[comm.rank])) for boxes in (owned, rows, *pencils[1:2])]
-        arena = None if rows == owned else np.empty(2 * fields * max(sizes))
-        self.entry = Exchange(comm, owned, rows, fields, float, arena, foreign_only=True)
-        self.exchanges = [
-            Exchange(comm, pencils[a], pencils[a + 1], fields, complex, None if a else arena)
-            for a in range(self.axes - 1)
-        ]
+        # Each rank's pencil along each axis, before and after that axis is transformed.
+        given, found = [], []
+        for basis in bases:
+            given.append([_pencil(grid, rank, basis.axis, tuple(sizes)) for rank in ranks])
+            sizes[basis.axis] = basis.size
+            found.append([_pencil(grid, rank, basis.axis, tuple(sizes)) for rank in ranks])
+        # The first pencils are transformed before the next arrive, so the two can share space.
+        counts = [math.prod(extent(boxes[comm.rank])) for boxes in (owned, *given[:2])]
+        arena = None if given[0] == owned else np.empty(2 * fields * max(counts))
+        self.entry = Exchange(comm, owned, given[0], fields, float, arena, foreign_only=True)
+        self.exchanges = []
+        for k in range(len(bases) - 1):
+            dtype = complex if any(basis.is_complex for basis in bases[: k + 1]) else float
+            self.exchanges.append(
+                Exchange(comm, found[k], given[k + 1], fields, dtype, None if k else arena)
+            )
         self.passes = [
-            list(_chunks(pencils[a][comm.rank], self.axes - 1 - a)) for a in range(self.axes)
+            list(
+                _chunks(
+                    boxes[comm.rank],
+                    len(bases) - 1 - basis.axis,
+                    math.inf if isinstance(basis, Untransformed) else CHUNK,
+                )
+            )
+            for boxes, basis in zip(found, bases, strict=True)
         ]
         self.chunks = self.passes[-1]
 
@@ -105,37 +161,29 @@ class PencilTransform:
             entry.backward()
             Pieces([(owned, result)]).fill_from(entry.before)
 
-    def _along(self, axis: int, source: Pieces, action: Action, target: Pieces | None) -> None:
-        """Transform along this axis and all later ones, act, and come back."""
-        if axis == self.axes - 1:
+    def _along(self, k: int, source: Pieces, action: Action, target: Pieces | None) -> None:
+        """Transform by this basis and all later ones, act, and come back."""
+        basis = self.bases[k]
+
+        def whole(chunk: Box) -> Box:
+            index = len(chunk) - 1 - basis.axis
+            return *chunk[:index], slice(0, self.grid.points[basis.axis]), *chunk[index + 1 :]
+
+        if k == len(self.exchanges):
             for number, chunk in enumerate(self.chunks):
-                modes = action(number, self._forward(axis, source, chunk))
+                modes = action(number, basis.forward(source.read(whole(chunk))))
                 if target:
-                    self._backward(axis, modes, target, chunk)
+                    target.write(whole(chunk), basis.backward(modes))
             return
-        exchange = self.exchanges[axis]
-        for chunk in self.passes[axis]:
-            exchange.before.write(chunk, self._forward(axis, source, chunk))
+        exchange = self.exchanges[k]
+        for chunk in self.passes[k]:
+            exchange.before.write(chunk, basis.forward(source.read(whole(chunk))))
         exchange.forward()
-        self._along(axis + 1, exchange.after, action, target and exchange.after)
+        self._along(k + 1, exchange.after, action, target and exchange.after)
         if target:
             exchange.backward()
-            for chunk in self.passes[axis]:
-                self._backward(axis, exchange.before.read(chunk), target, chunk)
-
-    def _real_box(self, chunk: Box) -> Box:
-        return *chunk[:-1], slice(0, self.grid.points[0])
-
-    def _forward(self, axis: int, source: Pieces, chunk: Box) -> Array:
-        if axis == 0:
-            return fft.rfft(source.read(self._real_box(chunk)))
-        return fft.fft(source.read(chunk), axis=-1 - axis)
-
-    def _backward(self, axis: int, modes: Array, target: Pieces, chunk: Box) -> None:
-        if axis == 0:
-            target.write(self._real_box(chunk), fft.irfft(modes, self.grid.points[0]))
-        else:
-            target.write(chunk, fft.ifft(modes, axis=-1 - axis, overwrite_x=True))
+            for chunk in self.passes[k]:
+                target.write(whole(chunk), basis.backward(exchange.before.read(chunk)))
 
 
 class ChirpTransform:

@@ -135,7 +135,7 @@ def _back_substitute(
 def _substitute(
     pad: int, Q: Rows, sky: Skyline, a: Array, u: Array, w: Array, low: int, high: int, gain: Array
 ) -> None:
-    """Solve ``LU w = Q u`` on rows ``low`` to ``high``, given ``w`` around them; keep ``gain w``."""
+    """Solve ``LU w = Q u`` on rows ``low`` to ``high``, given ``w`` around; keep ``gain w``."""
     start = min(max(sky.usual[0], low), high)
     stop, factor, q = max(min(sky.usual[1], high), start), load(gain, 0), sky.usual_row
     # A usual row's pivot is entry `corner + 3 i`, where i is its row in the tile.

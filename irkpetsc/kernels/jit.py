@@ -101,11 +101,4 @@ def bound(compiled: Any, *arguments: Any) -> Callable[[], Any]:
     return functools.partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
 
 
-def ufunc(function: Callable[..., Any]) -> Any:
-    compiled = numba.vectorize(function)
-    with _private_hooks():
-        compiled._dispatcher.cache = KernelCache(function, compiled._dispatcher.cache)
-    return compiled
-
-
 inlined = numba.njit(inline="always")

@@ -58,7 +58,8 @@ class ResolutionWatch:
         extremes = np.concatenate([flat[0].max(axis=1), -flat[0].min(axis=1), [largest]])
         grid.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         spread = extremes[:-1].reshape(2, -1).sum(axis=0).max()
-        is_uniform = spread <= 1e-12 * abs(extremes[:-1]).max()
+        # The stage solves leave noise of their own tolerance in a uniform field.
+        is_uniform = spread <= 1e-9 * abs(extremes[:-1]).max()
         return (0.0, 0.0) if is_uniform else (float(extremes[-1]), float(spread))
 
     def check(self, state: Array, t: float) -> None:

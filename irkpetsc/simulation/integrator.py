@@ -30,7 +30,10 @@ class GridJacobian:
     def __init__(self, discretisation: Discretisation, back_end: str) -> None:
         self.discretisation, self.name = discretisation, back_end
         self.constant, self.homogeneous = discretisation.is_constant, discretisation.is_homogeneous
-        self._shape = -1, *discretisation.grid.shape
+        self.fields, self._shape = (
+            len(discretisation.domain.fields),
+            (-1, *discretisation.grid.shape),
+        )
 
     def rate(self, t: float, u: Array, out: Array) -> None:
         self.discretisation.rate(t, u.reshape(self._shape), out.reshape(self._shape))
@@ -82,6 +85,7 @@ class TimeLoop:
         self.step, self.clock = 0, 0.0
         self._origin = 0, 0.0  # the step and time since which the steps have had this size
         self._earlier_iterations, self._is_explicit = (0, 0), tableau.is_explicit
+        self._first: Array | None = None  # the initial state, while a restart is being set up
         self._ts = _create_ts(ready, back_end, tableau, steps)
 
     @property
@@ -108,6 +112,7 @@ class TimeLoop:
 
     def prepare(self) -> None:
         """Set up the solvers, and so find out whether PETSc's options suit them."""
+        ready, problem = self._ready, self._ready.problem
         try:
             stepping.prepare(self._ts)
         except PETSc.Error as error:
@@ -117,6 +122,18 @@ class TimeLoop:
                 raise
             given = " ".join(f"-{name} {value or ''}".strip() for name, value in options.items())
             raise InputError(f"{cause} Check the options {given}.") from error
+        if not (
+            problem.probes or problem.integrals or ready.discretisation.changes_state_after_steps
+        ):
+            stepper = self._ts.getPythonContext()
+            stepper.defer(
+                self._ts,
+                ready.solution.array_r if self._first is None else self._first,
+                self._steps.count,
+            )
+            if stepper.deferral:
+                ready.catch_up = stepper.deferral.catch_up
+        self._first = None
 
     def advance(self, after_step: Callable[[], bool]) -> str | None:
         """Step until the end, or until ``after_step()`` is true. Return any failure, in words."""
@@ -131,6 +148,7 @@ class TimeLoop:
             ts.setTime(self.clock)
             discretisation.mistakes.clear()
             if after_step() or self.is_finished:
+                ready.catch_up()
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
         self._ts.setPostStep(post_step)
@@ -156,6 +174,7 @@ class TimeLoop:
     def checkpoint(self, *, with_memory: bool = True) -> Checkpoint:
         """Its arrays are views, which hold until the next step."""
         ready = self._ready
+        ready.catch_up()
         vectors, numbers = stepping.memory(self._ts) if with_memory else ({}, {})
         vectors = {"state": ready.solution} | {_STEPPER + k: v for k, v in vectors.items()}
         arrays = {name: ready.as_stored(ready.grid.read(v)) for name, v in vectors.items()}
@@ -167,6 +186,7 @@ class TimeLoop:
     def restore(self, checkpoint: Checkpoint, origin: tuple[int, float]) -> None:
         self._origin = origin
         solution, numbers = self._ready.solution, checkpoint.numbers
+        self._first = solution.array_r.copy()
         solution.array_w[:] = checkpoint.arrays["state"].ravel()
         self.step, self.clock = checkpoint.step, checkpoint.t
         self._ts.setStepNumber(self.step)

@@ -17,7 +17,7 @@ from irkpetsc.errors import InputError, IrkpetscWarning
 
 #: Fewer doubles than each back end needs for a field at a point, so that no run is refused wrongly.
 #: Ordinary runs need about twice as many.
-LEAST_DOUBLES = {"explicit": 5, "fourier": 5, "lines": 12, "assembled": 50}
+LEAST_DOUBLES = {"explicit": 5, "fourier": 5, "modes": 12, "lines": 12, "assembled": 50}
 
 #: Where versions 2 and 1 of control groups keep a limit, by the controller's name.
 _GROUP_LIMITS = {"": "{}/memory.max", "memory": "memory{}/memory.limit_in_bytes"}

@@ -60,7 +60,7 @@ def _solver_for(preconditioner: str, wanted: str) -> str:
     """PETSc's preconditioners need the entries of a matrix."""
     if preconditioner in ("", "python"):
         return wanted
-    suitable = ("lines", "assembled") if preconditioner == "none" else ("assembled",)
+    suitable = ("lines", "modes", "assembled") if preconditioner == "none" else ("assembled",)
     if wanted not in ("auto", *suitable):
         raise InputError(
             f"-pc_type {preconditioner} does not work with --solver {wanted}, which has its own "

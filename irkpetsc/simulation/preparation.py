@@ -55,6 +55,8 @@ class Preparation:
     ) -> None:
         self.began = time.perf_counter()
         self.cleanup, self._comm = cleanup, comm
+        #: Brings the solution up to date, where steps are deferred.
+        self.catch_up: Callable[[], None] = lambda: None
         self.stop_requests = cleanup.enter_context(StopRequests(settings.wall_time))
         self.settings = settings = with_petsc_options(settings)
         problem = settings.applied_to(problem)
@@ -75,6 +77,8 @@ class Preparation:
 
     @property
     def state(self) -> Array:
+        """Collective."""
+        self.catch_up()
         return self.grid.read(self.solution)
 
     def observed(self, t: float) -> list[Array]:

@@ -18,7 +18,7 @@ from irkpetsc.simulation.preparation import Preparation, Steps
 from irkpetsc.simulation.recording import Recording, is_due
 from irkpetsc.simulation.restarts import Destination
 from irkpetsc.simulation.result import Design, Result
-from irkpetsc.simulation.scheme_choice import choose_back_end, choose_scheme
+from irkpetsc.simulation.scheme_choice import choose_back_end, choose_preconditioner, choose_scheme
 from irkpetsc.simulation.series import Series
 from irkpetsc.simulation.stopping import REASONS
 
@@ -40,6 +40,7 @@ def run(ready: Preparation, progress: Progress | None) -> Result:
             summary["note"] = f"{destination.path} already holds the whole run."
             series = Series(ready.problem).by_name()
             return Result(**summary, tableau=design.tableau, fields={}, coordinates=(), **series)
+    back_end = choose_preconditioner(ready, back_end, design.tableau, steps.dt)
     return _Run(ready, back_end, design, steps, destination, progress).finish()
 
 
@@ -79,6 +80,15 @@ class _Run:
                 self.recording.resume(destination.changes)
                 integrator.prepare()
 
+    def _gauge_shares(self) -> Array:
+        """Without gauges the state is not asked for, since it may take a transform to find."""
+        has_gauges = self.ready.problem.probes or self.ready.problem.integrals
+        return (
+            self.gauges.shares(self.integrator.clock, self.ready.state)
+            if has_gauges
+            else np.zeros(0)
+        )
+
     def _observe(self, gauge_shares: Array) -> bool:
         """Record this step, and say whether the run has been asked to stop."""
         # One reduction serves the gauges and the requests.
@@ -100,7 +110,7 @@ class _Run:
         try:
             if discretisation.changes_state_after_steps:
                 discretisation.finish_step(integrator.clock, ready.grid.write(ready.solution))
-            shares = self.gauges.shares(integrator.clock, ready.state)
+            shares = self._gauge_shares()
         except RunError as error:  # One of the problem's functions failed, and every rank knows.
             self.failure = f"After step {integrator.step} (t = {integrator.t:.6g}): {error}"
             return True
@@ -111,7 +121,7 @@ class _Run:
 
     def finish(self) -> Result:
         integrator = self.integrator
-        is_stopped = self._observe(self.gauges.shares(integrator.clock, self.ready.state))
+        is_stopped = self._observe(self._gauge_shares())
         compiling: list[float] = []
         self.comm.Barrier()
         began = time.perf_counter()

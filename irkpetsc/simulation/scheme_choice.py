@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 
+import numpy as np
+
 from irkpetsc.analysis.family import Family
 from irkpetsc.analysis.prediction import choose_for_tolerance, design_for_run, predict_error
 from irkpetsc.errors import InputError, IrkpetscWarning
@@ -12,7 +14,8 @@ from irkpetsc.simulation.preparation import DEFAULT_STAGES, Preparation, Steps
 from irkpetsc.simulation.result import Design
 from irkpetsc.simulation.settings import is_auto
 from irkpetsc.simulation.spectrum import Spectrum, UnpredictableError, measure_spectrum
-from irkpetsc.solvers import fourier
+from irkpetsc.solvers import fourier, modes
+from irkpetsc.solvers.trial import better_back_end
 
 
 def choose_back_end(ready: Preparation) -> str:
@@ -24,11 +27,32 @@ def choose_back_end(ready: Preparation) -> str:
         raise InputError(
             f"--solver fourier cannot solve {ready.problem.name}: {obstacle}. Use --solver lines."
         )
+    if wanted == "modes" and (
+        obstacle := modes.obstacle(discretisation.linearise(0.0, ready.state))
+    ):
+        raise InputError(
+            f"--solver modes cannot solve {ready.problem.name}: {obstacle}. Use --solver lines."
+        )
     if wanted != "auto":
         return wanted
     # One line shared among ranks is solved exactly by a line solve, with far fewer messages.
     is_shared_line = len(ready.grid.lines) == 1 and ready.grid.comm.size > 1
     return "lines" if obstacle or is_shared_line else "fourier"
+
+
+def choose_preconditioner(ready: Preparation, back_end: str, tableau: Tableau, dt: float) -> str:
+    """``modes`` in place of an automatic ``lines``, where it does better at this step."""
+    discretisation = ready.discretisation
+    if (ready.settings.solver, back_end) != ("auto", "lines") or tableau.is_explicit:
+        return back_end
+    if len(ready.grid.lines) < 2 or modes.obstacle(
+        operator := discretisation.linearise(0.0, ready.state)
+    ):
+        return back_end
+    largest = max(np.linalg.eigvals(tableau.A).tolist(), key=abs)
+    return better_back_end(
+        operator, dt * (largest if largest.imag else largest.real), discretisation.is_constant
+    )
 
 
 def choose_scheme(ready: Preparation, back_end: str) -> tuple[Design, Steps]:

@@ -13,7 +13,7 @@ from irkpetsc.equations.checks import require_count, require_positive
 from irkpetsc.errors import InputError, unknown_name
 from irkpetsc.schemes import Tableau
 
-SOLVERS = ("auto", "fourier", "lines", "assembled")
+SOLVERS = ("auto", "fourier", "modes", "lines", "assembled")
 #: What a restart can be told to let change.
 CHANGEABLE = ("step", "scheme", "every", "probes", "inputs")
 MOST_PROBES = 10_000

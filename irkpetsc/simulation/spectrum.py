@@ -16,9 +16,11 @@ from irkpetsc.equations.axes import Periodic, Wall
 from irkpetsc.grid import blocks
 from irkpetsc.grid.blocks import Block
 from irkpetsc.grid.constraints import face_index
-from irkpetsc.grid.operator import Operator, Terms
+from irkpetsc.grid.normal_form import Terms, normal_form
+from irkpetsc.grid.operator import Operator
 from irkpetsc.grid.transforms import make_transform
 from irkpetsc.solvers import fourier
+from irkpetsc.stencils.interior import chain
 
 #: Coefficients that vary by less than this fraction are replaced by their middle values.
 WEAK_VARIATION = 0.02
@@ -61,7 +63,9 @@ def _constant_terms(discretisation: Discretisation, state: Array) -> tuple[Opera
     if discretisation.domain.problem.filter:
         raise UnpredictableError("it is filtered")
     operator = discretisation.linearise(0.0, state)
-    terms = {orders: _frozen(domain, block) for orders, block in operator.terms(np.asarray).items()}
+    terms = {
+        orders: _frozen(domain, block) for orders, block in normal_form(operator).terms.items()
+    }
     faces = (face_index(grid, face.axis, face.side) for face in operator.constraints.faces)
     edge = max((abs(state[:, *index]).max() for index in faces), default=0.0)
     edge, peak = (grid.comm.allreduce(x, op=MPI.MAX) for x in (edge, abs(state).max()))
@@ -95,7 +99,9 @@ def _arrival(discretisation: Discretisation, terms: Terms, state: Array) -> floa
 def _frequency_bound(operator: Operator, terms: Terms) -> float:
     return sum(
         math.sqrt(sum(float(value) ** 2 for value in block.values()))
-        * math.prod(s.max_wavenumber**s.derivative for n in orders for s in operator.chain(n))
+        * math.prod(
+            s.max_wavenumber**s.derivative for n in orders for s in chain(operator.stencil, n)
+        )
         for orders, block in terms.items()
     )
 

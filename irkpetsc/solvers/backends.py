@@ -1,4 +1,4 @@
-"""The three ways to solve ``(I - shift J) x = r``, in the form that the stepper asks for."""
+"""The ways to solve ``(I - shift J) x = r``, in the form that the stepper asks for."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.grid.operator import Operator, ShiftedOperator
 from irkpetsc.solvers import assembled, fourier
-from irkpetsc.solvers.factored import Factorisation, LineStructure
-from irkpetsc.solvers.gmres import Gmres
+from irkpetsc.solvers.factored import Factorisation, line_structure
+from irkpetsc.solvers.gmres import Gmres, RightPreconditioned
+from irkpetsc.solvers.line_factors import LineStructure
+from irkpetsc.solvers.modes import MeanInverse, MeanOperator
 from irkpetsc.stepping.petsc.options import Database
 from irkpetsc.stepping.structured import ShiftedSystem
 
@@ -26,10 +28,12 @@ LARGEST_LU = 40_000
 
 
 class MatrixFreeSystem:
-    """A shifted system whose preconditioner is exact, or else a `Factorisation`."""
+    """A shifted system with a preconditioner of our own, which may be known to be exact."""
 
-    def __init__(self, shifted: ShiftedOperator, preconditioner: object) -> None:
-        self.preconditioner, operator = preconditioner, shifted.operator
+    def __init__(
+        self, shifted: ShiftedOperator, preconditioner: RightPreconditioned, is_exact: bool
+    ) -> None:
+        self.preconditioner, self._is_exact, operator = preconditioner, is_exact, shifted.operator
         unknowns = operator.fields * (2 if isinstance(shifted.shift, complex) else 1)
         sizes = unknowns * operator.grid.size, unknowns * math.prod(operator.grid.points)
         self.matrix = PETSc.Mat().createPython((sizes, sizes), shifted, operator.grid.dmda.comm)
@@ -40,7 +44,7 @@ class MatrixFreeSystem:
         options = Database(ksp.getOptionsPrefix()).names()
         if any(_STOCK_KRYLOV.fullmatch(name) for name in options):
             ksp.setType("gmres")
-        elif isinstance(self.preconditioner, Factorisation):
+        elif not self._is_exact:
             ksp.setType("python")
             ksp.setPythonContext(Gmres(self.preconditioner))
         else:
@@ -55,7 +59,8 @@ class MatrixFreeSystem:
         ksp.getPC().apply(rhs, solution)
 
     def destroy(self) -> None:
-        self.matrix.destroy()
+        for item in (self.matrix, *self.preconditioner.owned):
+            item.destroy()
 
 
 class AssembledSystem:
@@ -116,7 +121,11 @@ class GridLinearisation:
 
     @cached_property
     def _structure(self) -> LineStructure:
-        return LineStructure(self.operator)
+        return line_structure(self.operator)
+
+    @cached_property
+    def _mean(self) -> MeanOperator:
+        return MeanOperator(self.operator)
 
     def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         operator = self.operator
@@ -124,13 +133,16 @@ class GridLinearisation:
 
     def shifted(self, shift: float | complex) -> ShiftedSystem:
         shift = complex(shift) if isinstance(shift, complex) else float(shift)
-        operator = self.operator
-        if self.back_end == "assembled":
-            return AssembledSystem(operator, shift)
-        shifted = ShiftedOperator(operator, shift)
-        if self.back_end == "fourier":
-            return MatrixFreeSystem(shifted, fourier.shifted_inverse(operator, shift))
-        return MatrixFreeSystem(shifted, Factorisation(shifted, self._structure))
+        is_assembled = self.back_end == "assembled"
+        return AssembledSystem(self.operator, shift) if is_assembled else self.matrix_free(shift)
+
+    def matrix_free(self, shift: float | complex) -> MatrixFreeSystem:
+        shifted = ShiftedOperator(self.operator, shift)
+        if self.back_end == "lines":
+            return MatrixFreeSystem(shifted, Factorisation(shifted, self._structure), False)
+        return MatrixFreeSystem(
+            shifted, MeanInverse(shifted, self._mean), self.back_end == "fourier"
+        )
 
     def function(
         self, scalar_function: Callable[[Array], Array]

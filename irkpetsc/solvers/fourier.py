@@ -11,10 +11,11 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.grid import blocks
 from irkpetsc.grid.decomposition import Box, Grid
-from irkpetsc.grid.operator import Operator, Terms
+from irkpetsc.grid.normal_form import Terms, normal_form
+from irkpetsc.grid.operator import Operator
 from irkpetsc.grid.transforms import make_transform
-
-TRANSFORM_EVENT = PETSc.Log.Event("IRKFourier")
+from irkpetsc.solvers.modes import TRANSFORM_EVENT
+from irkpetsc.stencils.interior import chain
 
 #: Eigenvectors worse conditioned than this would cost a long run more than round-off.
 WORST_CONDITION = 1e3
@@ -48,7 +49,7 @@ def symbol(operator: Operator, terms: Terms, kh: list[Array], is_exact: bool = F
         factors = [
             (1j * angle) ** stencil.derivative if is_exact else stencil.symbol(angle)
             for order, angle in zip(orders, kh, strict=True)
-            for stencil in operator.chain(order)
+            for stencil in chain(operator.stencil, order)
         ]
         parts.append(blocks.scale(block, math.prod(factors)))
     matrices = blocks.dense(blocks.add(parts), range(operator.fields)).astype(complex, copy=False)
@@ -69,73 +70,60 @@ def eigensystem(matrices: Array) -> tuple[Array, Array, Array] | None:
     return (values, vectors, inverse) if abs(inverse).max() < WORST_CONDITION else None
 
 
+def _product(indices: str, matrices: Array, other: Array) -> Array:
+    return np.asarray(
+        matrices[0, 0] * other if len(matrices) == 1 else np.einsum(indices, matrices, other)
+    )
+
+
 class Multiplier:
-    """A matrix for each Fourier mode; the context of a preconditioner. Collective."""
+    """A function of the operator, as a matrix for each Fourier mode. Collective."""
 
-    def __init__(self, operator: Operator, fields: int) -> None:
-        self.operator = operator
-        self.transform = make_transform(operator.grid, fields)
-        self.matrices: list[Array] = []
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._transform = operator, make_transform(operator.grid, operator.fields)
+        self._matrices: list[Array] = []
+        self.radius = 0.0
 
-    def fill(self, function: Callable[[Array], Array | None]) -> bool:
-        """Store ``function`` of the symbol. False, on every rank, if that ever gives None."""
-        grid, terms = self.operator.grid, self.operator.terms()
-        for chunk in self.transform.chunks:
-            matrices = function(symbol(self.operator, terms, wavenumbers(grid, chunk)))
-            if matrices is None:
+    def fill(self, function: Callable[[Array], Array]) -> bool:
+        """False, on every rank, if some mode of the operator has too few eigenvectors."""
+        operator, terms = self._operator, normal_form(self._operator).terms
+        for chunk in self._transform.chunks:
+            matrices = symbol(operator, terms, wavenumbers(operator.grid, chunk))
+            if operator.fields == 1:
+                values = matrices = function(matrices)
+            elif system := eigensystem(matrices):
+                values = function(system[0])
+                matrices = (system[1] * values[..., None, :]) @ system[2]
+            else:
                 break
-            self.matrices.append(np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1))))
-        return grid.comm.allreduce(len(self.matrices) < len(self.transform.chunks)) == 0
+            self.radius = np.maximum(
+                self.radius, math.sqrt((values.real**2 + values.imag**2).max())
+            )
+            self._matrices.append(np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1))))
+        is_short = len(self._matrices) < len(self._transform.chunks)
+        is_short, self.radius = np.max(
+            operator.grid.comm.allgather([is_short, self.radius]), axis=0
+        )
+        return not is_short
 
     def __call__(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        grid = self.operator.grid
+        self.power(1, x, y)
+
+    def power(self, count: int, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        def multiply(chunk: int, modes: Array) -> Array:
+            """By repeated squaring."""
+            matrices = self._matrices[chunk]
+            for place, bit in enumerate(reversed(f"{count:b}")):
+                matrices = _product("ij...,jk...->ik...", matrices, matrices) if place else matrices
+                modes = _product("ij...,j...->i...", matrices, modes) if bit == "1" else modes
+            return modes
+
+        grid = self._operator.grid
         with TRANSFORM_EVENT:
-            self.transform.apply(grid.read(x), self._multiply, grid.write(y))
-
-    def _multiply(self, chunk: int, modes: Array) -> Array:
-        if len(modes) == 1:
-            return np.multiply(modes, self.matrices[chunk][0], out=modes)
-        return np.einsum("ij...,j...->i...", self.matrices[chunk], modes)
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self(x, y)
-
-    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII("  exact solve by FFT\n")
+            self._transform.apply(grid.read(x), multiply, grid.write(y))
 
 
 def function_of(operator: Operator, function: Callable[[Array], Array]) -> Multiplier | None:
     """``function(J)``, or None where some mode of J has too few eigenvectors."""
-
-    def of_matrices(matrices: Array) -> Array | None:
-        if operator.fields == 1:
-            return function(matrices)
-        system = eigensystem(matrices)
-        if system is None:
-            return None
-        values, vectors, inverse = system
-        return (vectors * function(values)[..., None, :]) @ inverse
-
-    multiplier = Multiplier(operator, operator.fields)
-    return multiplier if multiplier.fill(of_matrices) else None
-
-
-def shifted_inverse(operator: Operator, shift: complex) -> Multiplier:
-    """``(I - shift J)^-1``, on real and imaginary parts if the shift is complex."""
-    is_pair = isinstance(shift, complex)
-    identity = np.eye(operator.fields)
-
-    def inverse(matrices: Array) -> Array:
-        return 1 / matrices if operator.fields == 1 else np.linalg.inv(matrices)
-
-    def of_matrices(matrices: Array) -> Array:
-        own = inverse(identity - shift * matrices)
-        if not is_pair:
-            return own
-        conjugate = inverse(identity - shift.conjugate() * matrices)
-        real, imaginary = (own + conjugate) / 2, (own - conjugate) / 2j
-        return np.block([[real, -imaginary], [imaginary, real]])
-
-    multiplier = Multiplier(operator, operator.fields * (1 + is_pair))
-    multiplier.fill(of_matrices)
-    return multiplier
+    multiplier = Multiplier(operator)
+    return multiplier if multiplier.fill(function) else None

@@ -203,6 +203,7 @@ def load_stencil(name: str) -> Stencil:
     raise unknown_name("spatial scheme", name, stencil_names())
 
 
+@cache
 def second_derivative(stencil: Stencil) -> Stencil:
     """The second derivative that goes with a first: same name, same widths, no lower order."""
     if stencil.derivative != 1:
@@ -212,3 +213,8 @@ def second_derivative(stencil: Stencil) -> Stencil:
     if stencil.name not in _COMPACT:
         raise unknown_name("compact scheme", stencil.name, _COMPACT)
     return _compact(stencil.name, 2)
+
+
+def chain(stencil: Stencil, order: int) -> list[Stencil]:
+    """The stencils that, one after another, give a derivative of this order."""
+    return [second_derivative(stencil)] * (order // 2) + [stencil] * (order % 2)

@@ -70,6 +70,8 @@ class Owner:
             # A traceback may keep these until PETSc is finalised, when Python is gone.
             if isinstance(thing, PETSc.KSP):
                 thing.getPC().setType("none")
+            elif isinstance(thing, PETSc.SNES):
+                thing.setType("ksponly")
             elif isinstance(thing, PETSc.Mat) and thing.getType() == "python":
                 thing.setType("shell")
             thing.destroy()
@@ -136,6 +138,12 @@ class TSProblem(Owner):
         sums = np.empty_like(values)
         self.comm.tompi4py().Allreduce(values, sums)
         return sums
+
+    def largest(self, value: float) -> float:
+        """Over all ranks. NaN if any is."""
+        return float(
+            value if self.comm.size == 1 else np.max(self.comm.tompi4py().allgather(value))
+        )
 
     def norm(self, array: Array) -> float:
         return float(np.sqrt(self.total(float(np.vdot(array, array)))))

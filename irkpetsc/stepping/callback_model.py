@@ -15,11 +15,12 @@ from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.algebraic import check_fitness
 from irkpetsc.stepping.arnoldi import SharedSpace
-from irkpetsc.stepping.base import EPSILON, FACTOR, TSProblem, same_step
+from irkpetsc.stepping.base import EPSILON, FACTOR, TSProblem
 from irkpetsc.stepping.direct import LARGEST_DIRECT, Direct
 from irkpetsc.stepping.newton_model import Model, Tangent
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.petsc.jacobians import Copy, JacobianSource, is_assembled
+from irkpetsc.stepping.scales import Bands
 from irkpetsc.stepping.transform import Eigenvalue
 
 #: The preconditioner is kept while the step stays within this factor of the one it was built for.
@@ -46,8 +47,8 @@ class GeneralModel(Model):
         self._typical = math.sqrt(min(moduli) * max(moduli)) if moduli else 1.0
         self._h = self._sigma = 0.0
         self._M = self.own(Copy())
-        #: M as its diagonal or as a matrix, or None if it is known only by differences.
-        self._mass: float | Array | PETSc.Mat | None = 1.0
+        #: M as the identity or as a matrix, or None if it is known only by differences.
+        self._mass: float | PETSc.Mat | None = 1.0
         self._mass_diagonal = np.ones(1)
         self._direct: Direct | None = None
         self._shell: PETSc.Mat | None = None
@@ -63,14 +64,14 @@ class GeneralModel(Model):
             self._problem.ts.computeRHSFunction(t, self._x, self._z)
             np.subtract(slope, self._z.array_r, out=out)
 
-    def tangent(self, t: float, u: Array, slope: Array) -> Tangent:
+    def tangent(self, t: float, u: Array, slope: Array, units: Array) -> Tangent:
         u, slope, here = u.copy(), slope.copy(), np.empty_like(u)
         self.residual(t, u, slope, here)
         norm, h = self._problem.norm, abs(self._h)
-        scale = math.sqrt(EPSILON) * ((norm(u) + h * norm(slope)) or 1.0)
+        scale = math.sqrt(EPSILON * self._problem.size)
 
         def difference(y: Array, k: Array, out: Array) -> None:
-            length = norm(y) + h * norm(k)
+            length = norm(y / units) / h + norm(k / units)
             step = scale / length if length else 1.0
             self.residual(t, u + step * y, slope + step * k, out)
             out -= here
@@ -81,7 +82,7 @@ class GeneralModel(Model):
     def factor(self, t: float, h: float, u: Array, slope: Array) -> None:
         source, is_implicit = self.source, self._problem.is_implicit
         self._h, self._sigma = h, 1 / (h * self._typical)
-        self._mass, self.least_mass = (None, 0.0) if is_implicit else (1.0, 1.0)
+        self._mass = None if is_implicit else 1.0
         if source.has_no_matrix:
             S = P = None
         else:
@@ -93,25 +94,35 @@ class GeneralModel(Model):
             if isinstance(self._mass, PETSc.Mat):
                 self._mass.axpy(-1.0, S, _structure(self._mass, S))
                 self._mass.scale(1 / ((SHIFT_RATIO - 1) * self._sigma))
+                self._mass.getDiagonal(self._z)
+                self._mass_diagonal = self._z.array_r.copy()
         self._S = None if source.is_matrix_free else S
         if self._S is None or self._mass is None:
-            self._difference = self.tangent(t, u, slope)
+            sizes = abs(u / h) + abs(slope)
+            bands = Bands(self._problem, sizes)
+            units = bands.sizes(sizes)
+            self._difference = self.tangent(
+                t, u, slope, bands.spread(np.where(units > 0, units, 1 / abs(h)))
+            )
         if not self._is_configured:
             if is_implicit:
                 check_fitness(self._problem, self._tableau, self._times_M)
             self._configure(S, P)
             self._is_configured = True
+        self._P = P
         if self.is_exact:
             M = self._mass if is_implicit else None
             self._direct = Direct(self._problem, S, M, self._sigma, h)
         elif not self.is_identity:
+            self._pc.setOperators(*((S, P) if P else (self._stand_in(),) * 2))
+        self._set_up_pc()
+
+    def _set_up_pc(self) -> None:
+        if not (self.is_exact or self.is_identity):
             with FACTOR:
-                self._pc.setOperators(*((S, P) if P else (self._stand_in(),) * 2))
                 self._pc.setUp()
                 if hasattr(self._pc, "setUpOnBlocks"):
                     self._pc.setUpOnBlocks()
-        if isinstance(self._mass, PETSc.Mat):
-            self._simplify_mass(self._mass)
         if self.shared_space:
             self.shared_space.sigma = self._sigma
 
@@ -142,26 +153,25 @@ class GeneralModel(Model):
         is_factored = pc.getType() in ("lu", "cholesky", "redundant") and S == P
         if is_linear and is_factored and not self.prefers_tangents:
             self.shared_space = SharedSpace(problem, self._sigma, self._apply_pc, self._times_M)
-        self.price = 0 if self.is_exact else 10
-
-    def _simplify_mass(self, M: PETSc.Mat) -> None:
-        M.getDiagonal(self._z)
-        self._mass_diagonal = self._z.array_r.copy()
-        if not self.is_exact:
-            x = self._problem.probe()
-            if not self._problem.total(
-                np.count_nonzero(self._times_M(x) - self._mass_diagonal * x)
-            ):
-                self._mass = self._mass_diagonal
-                least = abs(self._mass_diagonal).min(initial=np.inf)
-                self.least_mass = min(self._problem.comm.tompi4py().allgather(least))
+        self.price = self.source.evaluations / self._tableau.stages + (
+            10 if self.prefers_tangents else 0 if self.is_exact else 3
+        )
 
     def adopt(self, h: float) -> bool:
-        if self.is_exact:
-            return same_step(h, self._h)
-        if not 1 / STEP_RANGE <= h * self._typical * self._sigma <= STEP_RANGE:
-            return False
-        self._h = h
+        self._h, sigma = h, 1 / (h * self._typical)
+        if self._direct:
+            self._direct.adopt(h)
+        elif not 1 / STEP_RANGE <= self._sigma / sigma <= STEP_RANGE:
+            if not (self._S and self._mass and is_assembled(self._S) and is_assembled(self._P)):
+                return False
+            assert self._P is not None
+            for matrix in [self._S] if self._S == self._P else [self._S, self._P]:
+                if isinstance(self._mass, PETSc.Mat):
+                    matrix.axpy(sigma - self._sigma, self._mass, _structure(matrix, self._mass))
+                else:
+                    matrix.shift(sigma - self._sigma)
+            self._sigma = sigma
+            self._set_up_pc()
         return True
 
     def _multiply(self, matrix: PETSc.Mat, x: Array) -> Array:

@@ -9,10 +9,9 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
 from irkpetsc.schemes.trees import stage_order
-from irkpetsc.stepping.base import ESTIMATE, Owner, linear_failure
+from irkpetsc.stepping.base import ESTIMATE, Owner
 from irkpetsc.stepping.krylov import StageSystem
 from irkpetsc.stepping.newton import NewtonStages
-from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.transform import Group
 
 
@@ -51,18 +50,13 @@ class DefectEstimate(Owner):
         # A real eigenvalue has its factors already.
         eigenvalues = [eigenvalue for _, eigenvalue in stages.groups[0].transform.blocks]
         self._gamma = abs(min(eigenvalues, key=lambda eigenvalue: abs(eigenvalue.imag)))
-        self._system = StageSystem(problem, model, 1)
+        ksp = PETSc.KSP().create(problem.comm)
+        ksp.setOptionsPrefix(f"{problem.settings.prefix}irkpetsc_estimate_")
+        self._system = self.own(StageSystem(problem, model, 1, ksp))
         self._system.group = Group.of(np.array([[self._gamma]]), 0, 1)
         self._system.tangents = [model.frozen]
-        matrix = self.own(problem.shell(1, self._system))
-        self._defect, self._filtered = map(self.own, matrix.createVecs())
-        self._ksp = self.own(PETSc.KSP().create(problem.comm))
-        self._ksp.setOptionsPrefix(f"{problem.settings.prefix}irkpetsc_estimate_")
-        self._ksp.setOperators(matrix)
-        self._system.configure(self._ksp, self._ksp.setFromOptions)
-        self._ksp.setTolerances(rtol=1e-3)
-        if model.is_exact:
-            self._ksp.setType("preonly")
+        self._system.configure(ksp.setFromOptions)
+        self._defect, self._filtered = problem.array(1), problem.array(1)
 
     def error(self, u: Array, refine: bool) -> Array:
         """The error of the last step, which began at ``u``.
@@ -76,10 +70,7 @@ class DefectEstimate(Owner):
     def _filter(self, u: Array) -> Array:
         stages, past = self._stages, self._stages.history
         self._system.h = past.step
-        stages.model.residual(past.time, u, self._at_start @ stages.slopes, self._defect.array)
-        self._ksp.solve(self._defect, self._filtered)
-        capi.count(stages.problem.ts, "KSPIterations", self._ksp.getIterationNumber())
-        if self._ksp.getConvergedReason() < 0:
-            raise linear_failure(self._ksp)
-        error: Array = -self._gamma * past.step * self._filtered.array_r
+        stages.model.residual(past.time, u, self._at_start @ stages.slopes, self._defect[0])
+        self._system.solve(self._defect, self._filtered, None if stages.model.is_exact else 1e-3)
+        error: Array = -self._gamma * past.step * self._filtered[0]
         return error

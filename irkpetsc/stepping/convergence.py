@@ -1,121 +1,109 @@
-"""When to stop Newton's iteration, and how well to solve its next linear system.
+"""How large an error in the slopes may be, and whether an iteration has reached that or ever will.
 
-A stiff residual says little about the error, so the test is on the updates and the rate at which
-they shrink (Hairer & Wanner, Solving Ordinary Differential Equations II, section IV.8).
+A stiff residual says little about the error, so the test is on the corrections and the rate at
+which they shrink (Hairer & Wanner, Solving Ordinary Differential Equations II, section IV.8).
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum
+
+import numpy as np
+from petsc4py import PETSc
+
+from irkpetsc.arrays import Array
+from irkpetsc.stepping.base import EPSILON, TSProblem
+from irkpetsc.stepping.scales import Bands, Fields, Partition, Unknowns
+
+_TINY = 1e-300
 
 
-class Verdict(IntEnum):
-    """With the values of SNESConvergedReason, whose names change between releases."""
+class Yardstick:
+    """The scales of one solve, as sizes of a slope. Methods are collective.
 
-    GO_ON = 0
-    SMALL_RESIDUAL = 3
-    SMALL_UPDATE = 4
-    NOT_FINITE = -4
-    OUT_OF_ITERATIONS = -5
-    DIVERGING = -9
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """The measurements of one Newton iterate."""
-
-    residual: float
-    #: The error that the residual implies, in units of the tolerance; infinite if unknown.
-    bound: float
-    #: The last update: in the norm of the test, in units of the tolerance, and relative to u.
-    length: float
-    update: float
-    change: float
-    #: Whether the last update is small enough to be round-off.
-    may_be_noise: bool
-    #: The relative tolerance to which the last update was computed.
-    forcing: float
-
-
-class NewtonProgress:
-    """Follows one Newton solve.
-
-    ``chosen`` holds the user's own SNES tolerances. ``is_simplified`` says that the Jacobian is
-    frozen.
+    Each class of unknowns has a *tolerance*, which decides when to stop, and a *unit*, in which
+    Krylov methods and differences weigh it against the others. Neither falls below what `noise`,
+    the effect of round-off on the slopes, makes it.
     """
 
-    def __init__(self, chosen: Mapping[str, float], limit: int, is_simplified: bool) -> None:
-        self._chosen, self._limit = chosen, limit
-        self._is_simplified = is_simplified
-        self._iterates: list[Iterate] = []
-        self._setbacks = 0
-        #: The factor by which the error has yet to fall, as far as is known.
-        self.needed = math.inf
-        #: The factor by which the last iteration reduced it.
-        self.rate = 0.0
+    def __init__(self, problem: TSProblem, u: Array, h: float, is_exact: bool) -> None:
+        self._problem, self._u, self._h = problem, u, abs(h)
+        fields = getattr(problem.structure, "fields", 0)
+        self._fields = Fields(problem, fields) if fields else None
+        self._is_controlled = problem.is_adaptive and not problem.settings.has_snes_tolerances
+        self.judged: Partition | None = self._fields
+        if self._is_controlled or (is_exact and not fields):
+            self.judged = Unknowns(problem, self._is_controlled)
+        self.noise: Array | float = 0.0
+        self._weighed: Partition | None = self._fields
+        self._size: Array | None = None
 
-    @property
-    def stalled_at(self) -> float:
-        """The residual before the last iteration if that failed to halve it, or else zero."""
-        residuals = [iterate.residual for iterate in self._iterates[-2:]]
-        return residuals[0] if residuals[-1] > 0.5 * residuals[0] else 0.0
+    def weighed(self, slopes: Array) -> Partition:
+        if self._weighed is None:
+            self._weighed = Bands(self._problem, abs(self._u) + self._h * abs(slopes).max(axis=0))
+        return self._weighed
 
-    def judge(self, now: Iterate) -> Verdict:
-        self._iterates.append(now)
-        count = len(self._iterates) - 1
-        if not math.isfinite(now.residual):
-            return Verdict.NOT_FINITE
-        self.needed = min(now.bound, self._by_users_tolerances(now)) if now.residual else 0.0
-        if self.needed <= 1:
-            return Verdict.SMALL_RESIDUAL
-        if count == 0:
-            return Verdict.GO_ON if self._limit else Verdict.OUT_OF_ITERATIONS
-        self.rate = self._contraction()
-        error = now.update * self.rate / (1 - self.rate) if self.rate < 1 else math.inf
-        self.needed = min(self.needed, error)
-        if self._is_settled(now, error):
-            return Verdict.SMALL_UPDATE
-        if count >= self._limit:
-            return Verdict.OUT_OF_ITERATIONS
-        return Verdict.DIVERGING if count > 1 and self._is_hopeless(count) else Verdict.GO_ON
+    def partition(self, slopes: Array) -> Partition:
+        self.judged = self.judged or self.weighed(slopes)
+        return self.judged
 
-    def _by_users_tolerances(self, now: Iterate) -> float:
-        if not has_tolerances(self._chosen):
-            return math.inf
-        goal = max(
-            self._chosen.get("snes_atol", 0.0),
-            self._chosen.get("snes_rtol", 1e-8) * self._iterates[0].residual,
-        )
-        return now.residual / goal if goal else math.inf
+    def tolerance(self, slopes: Array) -> Array:
+        """For each class of `partition`."""
+        problem, classes = self._problem, self.partition(slopes)
+        if self._size is None:
+            self._size = classes.sizes(self._u) / self._h
+        change = classes.sizes(slopes)
+        if self._is_controlled:
+            rtol, atol = (
+                x.array_r if isinstance(x, PETSc.Vec) else x for x in problem.ts.getTolerances()
+            )
+            # Fewer stages take many more steps, whose errors add up.
+            share = np.clip(np.sqrt(rtol), 1e-4, 0.03) * (1 if len(slopes) > 2 else 0.01)
+            allowed = share * (atol / self._h + rtol * (self._size + change))
+        else:
+            allowed = change * (
+                0 if problem.settings.has_snes_tolerances else problem.settings.rtol
+            )
+        return np.asarray(allowed + 2 * EPSILON * (self._size + change) + self.noise + _TINY)
 
-    def _contraction(self) -> float:
-        *earlier, before, now = self._iterates
-        by_residual = now.residual / before.residual
-        if not earlier or not before.length:
-            return by_residual
-        # The updates show the previous iteration's rate; the residuals, how this one compares.
-        by_updates = now.length / before.length
-        gain = by_residual / (before.residual / earlier[-1].residual)
-        return max(min(by_updates, max(by_residual, by_updates * gain)), now.forcing)
-
-    def _is_settled(self, now: Iterate, error: float) -> bool:
-        if now.change < self._chosen.get("snes_stol", 0.0):
-            return True
-        if len(self._iterates) == 2:
-            # One fall in the residual may be that of the stiff components alone.
-            return (error <= 1 and self.rate <= 1e-9) or (now.update <= 1 and self.rate <= 0.1)
-        return error <= 1 or (self.rate > 0.5 and now.may_be_noise)
-
-    def _is_hopeless(self, count: int) -> bool:
-        if self._is_simplified:
-            return self.rate >= 1 or self.needed * self.rate ** (self._limit - count) > 1
-        self._setbacks += self._iterates[-1].residual >= self._iterates[-2].residual
-        return self._setbacks > 2
+    def units(self, slopes: Array) -> Array:
+        """For each class of `weighed`."""
+        classes = self.weighed(slopes)
+        units = classes.sizes(self._u) / self._h + classes.sizes(slopes)
+        if classes is self.judged:
+            units += self.noise / (8 * EPSILON)
+        return np.where(units > 0, units, units.max() or 1.0)
 
 
-def has_tolerances(chosen: Mapping[str, float]) -> bool:
-    """Whether the user has said when Newton is to stop."""
-    return bool(chosen.keys() & {"snes_rtol", "snes_atol"})
+class Verdict(Enum):
+    GO_ON, CONVERGED, TOO_SLOW, DIVERGING = range(4)
+
+
+def contraction(sizes: list[float], memory: int) -> float:
+    """The mean factor by which the last ``memory`` iterations shrank the correction."""
+    span = min(memory, len(sizes) - 1)
+    return float((sizes[-1] / max(sizes[-1 - span], _TINY)) ** (1 / span)) if span else math.inf
+
+
+def judge(sizes: list[float], limit: int, patience: int) -> Verdict:
+    """Once the last of these corrections is applied. They are in units of the tolerance.
+
+    An accelerated iteration is not steady, so it is judged over ``patience`` iterations.
+    """
+    size, rate = sizes[-1], max(contraction(sizes, 1), contraction(sizes, patience))
+    if not math.isfinite(size):
+        return Verdict.DIVERGING
+    # The first contraction flatters, since the stiff components converge first.
+    trusted = 3 * rate + 1e-6 if len(sizes) == 2 and rate < 0.2 else rate
+    to_come = trusted / (1 - trusted) if trusted < 0.9 else 1 + 9 * (trusted < 1)
+    if size * to_come <= 1:
+        return Verdict.CONVERGED
+    if len(sizes) >= limit:
+        return Verdict.TOO_SLOW
+    if len(sizes) <= patience:
+        return Verdict.DIVERGING if size > 1e3 * sizes[0] else Verdict.GO_ON
+    mean = contraction(sizes, patience)
+    if mean >= 1:
+        return Verdict.DIVERGING
+    return Verdict.TOO_SLOW if size * mean ** (limit - len(sizes) + patience) > 1 else Verdict.GO_ON

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping.base import FACTOR, TSProblem
+from irkpetsc.stepping.base import FACTOR, TSProblem, same_step
 from irkpetsc.stepping.transform import Eigenvalue
 
 #: Up to this many unknowns, factoring costs less than the Python in a few Krylov iterations.
@@ -35,6 +35,10 @@ class Direct:
         else:
             self._M = np.eye(problem.size) if self._is_dense else scipy.sparse.eye(problem.size)
         self._solvers: dict[Eigenvalue, Callable[[Array], Array]] = {}
+
+    def adopt(self, h: float) -> None:
+        if not same_step(h, self._h):
+            self._h, self._solvers = h, {}
 
     def _from_all(self, part: Any) -> list[Any]:
         comm = self._problem.comm

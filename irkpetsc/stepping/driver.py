@@ -38,6 +38,8 @@ class Driver(Owner):
         self._spares: dict[str, PETSc.Vec] = {}
         self._defect: DefectEstimate | None = None
         self._order = 0
+        #: The step that TSAdapt suggested last time, before `_foreseen` shortened it.
+        self.suggested = 0.0
         self.is_rolled_back = False
 
     def _spare(self, name: str) -> PETSc.Vec:
@@ -118,7 +120,7 @@ class Driver(Owner):
                 is_accepted, following = capi.choose_step(ts, self.h, order, rejections == 0)
                 cause = Rejected("The error estimate stayed above the tolerance")
                 if is_accepted and not self._is_too_small(following, self.h):
-                    return following
+                    return self._foreseen(following)
                 capi.count(ts, "StepRejections")
             rejections += 1
             self.start.copy(u)
@@ -128,6 +130,21 @@ class Driver(Owner):
                 raise type(cause)(f"{cause} in {rejections} tries, down to a step of {self.h:.3g}")
             self.h = following
             ts.setTimeStep(following)
+
+    def _foreseen(self, following: float) -> float:
+        """A step no longer than the trend of the last two suggests.
+
+        Where the step must keep shrinking, the plain rule has every other one rejected
+        (Gustafsson, ACM Trans. Math. Softw. 20, 1994).
+        """
+        suggested, self.suggested = self.suggested, following
+        # While it closes in on an event, TS relies on getting its own step back.
+        is_free = following != self.h and following / self.h < 2
+        if not (suggested and is_free) or capi.adapt_type(self._problem.ts) != "basic":
+            return following
+        trend = following / suggested
+        least = min(abs(following), self._problem.ts.getStepLimits()[0])
+        return math.copysign(max(abs(following) * min(max(trend, 0.2), 1), least), following)
 
     def _is_too_small(self, following: float, h: float) -> bool:
         """Whether the step is shrinking, or stuck, where the time can hardly resolve it."""

@@ -25,19 +25,19 @@ class StabilityFunction:
     def __init__(self, tableau: Tableau, linearisation: Linearisation) -> None:
         self._R, self._linearisation = tableau.stability_function, linearisation
         self._h = 0.0
-        self._forward: Map | None = None
+        self.forward: Map | None = None
 
     def adopt(self, h: float) -> bool:
         """Set the step. False if the Jacobian cannot apply functions of itself."""
-        if self._forward is None or not same_step(h, self._h):
-            self._h, self._forward = h, None
+        if self.forward is None or not same_step(h, self._h):
+            self._h, self.forward = h, None
             with FACTOR:
-                self._forward = self._linearisation.function(lambda z: self._R(h * z))
-        return self._forward is not None
+                self.forward = self._linearisation.function(lambda z: self._R(h * z))
+        return self.forward is not None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self._forward
-        self._forward(x, y)
+        assert self.forward
+        self.forward(x, y)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Needed by residual monitors alone."""
@@ -54,7 +54,7 @@ class WholeStep(Integrator):
 
     def __init__(self, problem: TSProblem, tableau: Tableau, function: StabilityFunction) -> None:
         super().__init__(problem, tableau)
-        self._function = function
+        self.function = function
         self._ksp = ksp = self.own(problem.settings.new_ksp(problem.comm))
         ksp.setOperators(self.own(problem.shell(1, function)))
         ksp.setType("preonly")
@@ -63,10 +63,10 @@ class WholeStep(Integrator):
         ksp.setFromOptions()
 
     def prepare(self, t: float, h: float, u: PETSc.Vec) -> None:
-        self._function.adopt(h)
+        self.function.adopt(h)
 
     def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
-        self._function.adopt(h)
+        self.function.adopt(h)
         self._ksp.solve(old, new)
         capi.count(self.problem.ts, "KSPIterations", self._ksp.getIterationNumber())
         if self._ksp.getConvergedReason() < 0:

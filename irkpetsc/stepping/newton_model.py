@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.stepping.arnoldi import SharedSpace
-from irkpetsc.stepping.base import LINEARISE, Owner, TSProblem, Window, same_step
+from irkpetsc.stepping.base import LINEARISE, Owner, TSProblem, Window
 from irkpetsc.stepping.shifts import Shifts
 from irkpetsc.stepping.structured import Linearisation, StructuredJacobian
 from irkpetsc.stepping.transform import Eigenvalue
@@ -25,7 +25,7 @@ class Model(Owner):
     description: str
     #: Whether Newton should always use `tangent`, and never `frozen`.
     prefers_tangents: bool
-    #: Whether `tangent` is exact, and no finite difference.
+    #: Whether `tangent` is exact, and `precondition` good enough to iterate with on its own.
     is_accurate = False
     #: Whether `precondition` inverts the `frozen` tangent exactly.
     is_exact = False
@@ -33,9 +33,7 @@ class Model(Owner):
     is_identity = False
     #: Present while the problem is linear, one shift is solved exactly, and residuals separate.
     shared_space: SharedSpace | None = None
-    #: A lower bound on M, or zero if none is known.
-    least_mass = 1.0
-    #: What `factor` costs, in Krylov iterations.
+    #: What `factor` costs, in iterations.
     price: float
     #: The limits on Newton's and the Krylov iterations, unless the user sets them.
     most_iterations: tuple[int, int]
@@ -43,8 +41,8 @@ class Model(Owner):
     def residual(self, t: float, u: Array, slope: Array, out: Array) -> None:
         raise NotImplementedError
 
-    def tangent(self, t: float, u: Array, slope: Array) -> Tangent:
-        """The true linearisation at this point."""
+    def tangent(self, t: float, u: Array, slope: Array, units: Array) -> Tangent:
+        """The true linearisation at this point. ``units`` are the slopes' typical sizes."""
         raise NotImplementedError
 
     def factor(self, t: float, h: float, u: Array, slope: Array) -> None:
@@ -52,7 +50,7 @@ class Model(Owner):
         raise NotImplementedError
 
     def adopt(self, h: float) -> bool:
-        """Use the present factors for steps of ``h``, or return False if they will not do."""
+        """Factor the frozen Jacobian for steps of ``h`` if need be. False if that fails."""
         raise NotImplementedError
 
     def frozen(self, y: Array, k: Array, out: Array) -> None:
@@ -70,9 +68,9 @@ class Model(Owner):
 class StructuredModel(Model):
     """``u' = f(t, u)`` with a `StructuredJacobian`."""
 
-    prefers_tangents = is_accurate = True
+    prefers_tangents, is_accurate = False, True
     price = 20
-    most_iterations = (20, 500)
+    most_iterations = (60, 300)
 
     def __init__(
         self, problem: TSProblem, jacobian: StructuredJacobian, eigenvalues: list[Eigenvalue]
@@ -95,7 +93,7 @@ class StructuredModel(Model):
         linearisation.multiply(self._given(y), self._sought(out))
         np.subtract(k, out, out=out)
 
-    def tangent(self, t: float, u: Array, slope: Array) -> Tangent:
+    def tangent(self, t: float, u: Array, slope: Array, units: Array) -> Tangent:
         linearisation = self._linearise(t, u)
         return lambda y, k, out: self._apply(linearisation, y, k, out)
 
@@ -105,7 +103,9 @@ class StructuredModel(Model):
         self._shifts.adopt(h)
 
     def adopt(self, h: float) -> bool:
-        return self._shifts is not None and same_step(h, self._shifts.h)
+        if self._shifts:
+            self._shifts.adopt(h)
+        return self._shifts is not None
 
     def frozen(self, y: Array, k: Array, out: Array) -> None:
         assert self._shifts

@@ -36,6 +36,17 @@ class ShiftedSystem(Protocol):
     def destroy(self) -> None: ...
 
 
+@runtime_checkable
+class Powers(Protocol):
+    """What the map from `Linearisation.function` may offer besides."""
+
+    #: The largest modulus of its eigenvalues.
+    radius: float
+
+    def power(self, count: int, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the map ``count`` times, at about the cost of once."""
+
+
 class Linearisation(Protocol):
     """``J = df/du`` at one time and state. It keeps no reference to that state."""
 
@@ -59,7 +70,8 @@ class Linearisation(Protocol):
 class StructuredJacobian(Protocol):
     """The context of a Jacobian that knows its own structure."""
 
-    #: Shown by ``-ts_view``.
+    #: Shown by ``-ts_view``. An attribute ``fields``, if there is one, says into how many equal
+    #: parts a rank's unknowns fall, each with a scale of its own.
     name: str
     #: ``f(t, u) = J u + g(t)``, with one J for all time.
     constant: bool

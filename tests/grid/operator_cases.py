@@ -138,7 +138,7 @@ def operator_errors(stencil, points, sides, fields, varies, back_ends):
 
     operator = Operator(
         *(workspace, Constraints(grid, [], fields), stencil, [[ends] * fields for ends in sides]),
-        *(derivatives, lambda _: entries, product),
+        *([np.ones(n) for n in points], derivatives, lambda _: entries, product),
     )
     errors = {}
     for shift in (0.2, 0.15 + 0.2j):

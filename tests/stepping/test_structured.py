@@ -169,7 +169,7 @@ def test_newton_reuses_its_factors(make):
     ts, u = make(equation, "gauss3", 40, dt=0.02)
     ts.solve(u)
     assert equation.factorisations <= 8
-    assert 40 <= ts.getSNESIterations() <= 100
+    assert 40 <= ts.getSNESIterations() == ts.getKSPIterations() <= 240
 
 
 @pytest.mark.parametrize("kind", ["spectral", "homogeneous", "forced", "nonlinear"])

@@ -134,8 +134,8 @@ def _adapt(ts: PETSc.TS) -> c_void_p:
     return c_void_p(_get("TSGetAdapt", ts, c_void_p))
 
 
-def is_adaptive(ts: PETSc.TS) -> bool:
-    return _get("TSAdaptGetType", _adapt(ts), c_char_p) not in (None, b"none")
+def adapt_type(ts: PETSc.TS) -> str:
+    return str((_get("TSAdaptGetType", _adapt(ts), c_char_p) or b"none").decode())
 
 
 def choose_step(ts: PETSc.TS, h: float, order: int, first_try: bool) -> tuple[bool, float]:

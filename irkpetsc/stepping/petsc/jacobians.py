@@ -11,6 +11,7 @@ from irkpetsc.stepping.petsc import capi
 
 #: With no matrix and no DM, the Jacobian is differenced into a dense matrix up to this size.
 LARGEST_DENSE = 1000
+_INCREMENT = EPSILON ** (1 / 3)
 
 
 def is_assembled(matrix: PETSc.Mat) -> bool:
@@ -89,6 +90,8 @@ class JacobianSource(Owner):
         )
         self.is_matrix_free = self.has_no_matrix or asked[0] or (bool(J) and J.getType() == "mffd")
         self._dense: PETSc.Mat | None = None
+        #: The evaluations of the function that a Jacobian is known to cost.
+        self.evaluations = 2 * problem.size * (has_nothing and not self.has_no_matrix)
         if self.has_no_matrix:
             return
         if has_nothing:
@@ -133,12 +136,13 @@ class JacobianSource(Owner):
     def _difference(self, S: PETSc.Mat) -> PETSc.Mat:
         """Fill S by one-sided differences of second order.
 
-        These are exact on quadratic terms, so even a component far smaller than its increment,
-        as in chemical kinetics, gets the right derivatives.
+        An unknown far smaller than the largest is moved twice. A move on its own scale is right
+        where the function is nonlinear on that scale, and one on the others' where the first is
+        lost in round-off.
         """
         problem, u = self._problem, self._u.array_r
         sizes = np.concatenate(problem.comm.tompi4py().allgather(abs(u)))
-        increments = EPSILON ** (1 / 3) * np.maximum(sizes, 1e-3 * (sizes.max() or 1.0))
+        common = 1e-3 * (sizes.max() or 1.0)
         indices = np.arange(problem.size, dtype=PETSc.IntType)
         mine = indices[slice(*self._u.getOwnershipRange())]
 
@@ -147,12 +151,21 @@ class JacobianSource(Owner):
             self.function(problem.ts, self._moved_u, self._f)
             return np.array(self._f.array_r)
 
+        def slopes(j: int, size: float) -> Array:
+            d = _INCREMENT * size
+            return (4 * (F(j, d) - here) - (F(j, 2 * d) - here)) / (2 * d)
+
         here = F(0, 0.0)
-        columns = [
-            (4 * (F(j, d) - here) - (F(j, 2 * d) - here)) / (2 * d)
-            for j, d in enumerate(increments)
-        ]
-        S.setValues(mine, indices, np.column_stack(columns))
+        values = np.column_stack([slopes(j, max(size, common)) for j, size in enumerate(sizes)])
+        small = np.flatnonzero((1e-30 * common < sizes) & (sizes < 1e-2 * common))
+        own = {j: slopes(j, sizes[j]) for j in small.tolist()}
+        terms = abs(here) + np.nan_to_num(abs(values[:, sizes >= common])) @ sizes[sizes >= common]
+        for j, column in own.items():
+            is_resolved = ~(
+                abs(values[:, j] - column) * _INCREMENT * sizes[j] <= 100 * EPSILON * terms
+            )
+            values[is_resolved, j] = column[is_resolved]
+        S.setValues(mine, indices, values)
         S.assemble()
         return S
 

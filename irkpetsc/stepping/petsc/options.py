@@ -83,6 +83,15 @@ class SolverOptions:
             ksp_type = None
         return cls(prefix, rtol, options, chosen, ksp_type)
 
+    @property
+    def has_snes_tolerances(self) -> bool:
+        """Whether the user has said when Newton is to stop."""
+        return "snes_rtol" in self.chosen or "snes_atol" in self.chosen
+
+    def snes_goal(self, first: float) -> float:
+        """The residual that those tolerances ask for, given the first."""
+        return max(self.chosen.get("snes_atol", 0.0), self.chosen.get("snes_rtol", 1e-8) * first)
+
     def new_ksp(self, comm: PETSc.Comm) -> PETSc.KSP:
         """A KSP with our prefix and tolerances, which has yet to read the options."""
         ksp = PETSc.KSP().create(comm)

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import atexit
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from petsc4py import PETSc
 
+from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError, RunError
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.base import Integrator, StepFailure, TSProblem
 from irkpetsc.stepping.callback_model import GeneralModel
 from irkpetsc.stepping.cheapest_step import choose_integrator
+from irkpetsc.stepping.deferral import Deferral
 from irkpetsc.stepping.driver import Driver, Rejected
+from irkpetsc.stepping.linear import WholeStep
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.petsc.jacobians import JacobianSource
 from irkpetsc.stepping.petsc.options import (
@@ -26,7 +30,10 @@ from irkpetsc.stepping.petsc.options import (
     checked_rtol,
     find_scheme,
 )
+from irkpetsc.stepping.structured import Powers
 
+#: Options that look at each step's solution, or at its solve.
+_WATCHING = re.compile(r"ts_monitor_.*|ts_.*trajectory.*|ksp_.*")
 #: The handle of each TS of our type, oldest first.
 _alive: dict[int, None] = {}
 
@@ -47,25 +54,26 @@ class Stepper:
         self.tableau: Tableau = find_scheme(DEFAULT_SCHEME)
         self.rtol = DEFAULT_RTOL
         self.failure: str | None = None
-        self._driver: Driver | None = None
+        self.driver: Driver | None = None
+        self.deferral: Deferral | None = None
 
     @property
     def integrator(self) -> Integrator | None:
-        return self._driver.integrator if self._driver else None
+        return self.driver.integrator if self.driver else None
 
     @contextmanager
     def working_on(self, ts: PETSc.TS) -> Iterator[Integrator]:
         """Lend ``ts`` to the integrator, which is built on first use."""
-        if self._driver:
-            problem = self._driver.integrator.problem
+        if self.driver:
+            problem = self.driver.integrator.problem
         else:
             problem = TSProblem(ts, SolverOptions.read(ts, self.rtol))
         # A user's callback may interpolate, and so come back here, in the middle of a step.
         is_outermost = not hasattr(problem, "ts")
-        problem.ts, problem.is_adaptive = ts, capi.is_adaptive(ts)
+        problem.ts, problem.is_adaptive = ts, capi.adapt_type(ts) != "none"
         try:
-            self._driver = self._driver or Driver(choose_integrator(problem, self.tableau))
-            yield self._driver.integrator
+            self.driver = self.driver or Driver(choose_integrator(problem, self.tableau))
+            yield self.driver.integrator
         except StepFailure:
             raise
         except BaseException:
@@ -81,6 +89,23 @@ class Stepper:
         # The first step meets the same failure, and deals with it.
         with suppress(StepFailure), self.working_on(ts) as integrator:
             integrator.prepare(ts.getTime(), ts.getTimeStep(), ts.getSolution())
+
+    def defer(self, ts: PETSc.TS, first: Array, steps: int) -> None:
+        """From here to step ``steps``, only count steps if that is possible and nothing watches.
+
+        ``first`` is the solution of step 0. The caller must not change the solution or the step.
+        """
+        if not (self.driver and isinstance(self.integrator, WholeStep)):
+            return
+        powers, problem = self.integrator.function.forward, self.integrator.problem
+        # Growth is followed step by step, so that an overflow leaves the last finite state.
+        is_bounded = isinstance(powers, Powers) and steps * math.log(max(powers.radius, 1)) < 100
+        is_watched = any(map(_WATCHING.fullmatch, problem.settings.options))
+        if isinstance(powers, Powers) and is_bounded and not (is_watched or problem.is_adaptive):
+            self.driver.start.array = first
+            self.deferral = Deferral(
+                powers, self.driver.start, ts.getSolution(), ts.getStepNumber()
+            )
 
     def create(self, ts: PETSc.TS) -> None:
         ts.getSNES()
@@ -103,12 +128,16 @@ class Stepper:
 
     def step(self, ts: PETSc.TS) -> None:
         self.failure = None
-        if self._driver and ts.getStepNumber() == 0 and self._is_outdated(ts):
+        if self.deferral:
+            self.deferral.count += 1
+            ts.setTime(ts.getTime() + ts.getTimeStep())
+            return capi.count(ts, "KSPIterations")
+        if self.driver and ts.getStepNumber() == 0 and self._is_outdated(ts):
             self.reset(ts)
         try:
             with self.working_on(ts):
-                assert self._driver
-                self._driver.step(ts.getSolution())
+                assert self.driver
+                self.driver.step(ts.getSolution())
         except StepFailure as failure:
             self.failure, reasons = str(failure), PETSc.TS.ConvergedReason
             ts.setConvergedReason(
@@ -119,8 +148,8 @@ class Stepper:
 
     def _is_outdated(self, ts: PETSc.TS) -> bool:
         """Whether this is a second solve, before which the user may have changed anything."""
-        assert self._driver
-        return not math.isnan(self._driver.t) and not self._driver.is_rolled_back
+        assert self.driver
+        return not math.isnan(self.driver.t) and not self.driver.is_rolled_back
 
     def rollback(self, ts: PETSc.TS) -> None:
         driver = self._after_a_step("roll back")
@@ -136,15 +165,15 @@ class Stepper:
             raise RunError(f"Cannot interpolate to t = {t:.6g}. {failure}.") from None
 
     def evaluatestep(self, ts: PETSc.TS, order: int, result: PETSc.Vec) -> bool:
-        if not self._driver or self._driver.embedded is None:
+        if not self.driver or self.driver.embedded is None:
             return False
-        self._driver.embedded.copy(result)
+        self.driver.embedded.copy(result)
         return True
 
     def _after_a_step(self, action: str) -> Driver:
-        if not self._driver or math.isnan(self._driver.t):
+        if not self.driver or math.isnan(self.driver.t):
             raise InputError(f"Cannot {action} before a step has been taken.")
-        return self._driver
+        return self.driver
 
     def formSNESFunction(self, *arguments: Any) -> None:
         # Older releases of petsc4py pass one tuple.
@@ -172,7 +201,7 @@ class Stepper:
             self.integrator.view(viewer)
 
     def reset(self, ts: PETSc.TS) -> None:
-        driver, self._driver = self._driver, None
+        driver, self.driver, self.deferral = self.driver, None, None
         if driver:
             driver.destroy()
 

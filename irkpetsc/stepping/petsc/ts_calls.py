@@ -55,13 +55,20 @@ def memory(ts: PETSc.TS) -> tuple[dict[str, PETSc.Vec], dict[str, float]]:
     The vectors are laid out like the solution. They belong to the stepper, and hold until its
     next step. Both parts are empty where a step depends on the solution alone.
     """
-    integrator = _stepper(ts).integrator if ts.getType() == TYPE else None
-    return integrator.memory() if integrator else ({}, {})
+    driver = _stepper(ts).driver if ts.getType() == TYPE else None
+    vectors, numbers = driver.integrator.memory() if driver else ({}, {})
+    if driver and driver.suggested:
+        numbers["suggested"] = driver.suggested
+    return vectors, numbers
 
 
 def recall(ts: PETSc.TS, vectors: Mapping[str, PETSc.Vec], numbers: Mapping[str, float]) -> None:
     """Copy a `memory` into a TS whose solution and time are set, so that it continues exactly."""
     if numbers:
         ts.setUp()
-        with _stepper(ts).working_on(ts) as integrator:
-            integrator.recall(vectors, numbers)
+        stepper, own = _stepper(ts), dict(numbers)
+        with stepper.working_on(ts) as integrator:
+            assert stepper.driver
+            stepper.driver.suggested = own.pop("suggested", 0.0)
+            if own:
+                integrator.recall(vectors, own)

@@ -1,0 +1,243 @@
+"""The equations of a group of stages, and the measurements that Newton's policy makes on them.
+
+They are ``F(times[i], base[i] + h (A K)[i], K[i]) = 0``, and the unknowns are the slopes K.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from irkpetsc.arrays import Array
+from irkpetsc.stepping.anderson import Anderson
+from irkpetsc.stepping.base import EPSILON, StepFailure, TSProblem
+from irkpetsc.stepping.convergence import Yardstick, contraction
+from irkpetsc.stepping.factors import Factors
+from irkpetsc.stepping.krylov import StageSystem
+from irkpetsc.stepping.newton_model import Model
+from irkpetsc.stepping.scales import Bands, Fields
+from irkpetsc.stepping.transform import Group
+
+#: Under step-size control, a shorter step is cheaper than more iterations than these.
+ADAPTIVE_ITERATIONS = 8
+#: The solves for which a grid's round-off, once measured, is taken to stay the same.
+NOISE_LIFE = 16
+#: An iteration that contracts faster than this is not worth accelerating.
+EASY = 0.1
+
+
+class StageEquations:
+    """For any group of one size. `pose` starts a solve. Methods are collective."""
+
+    def __init__(
+        self,
+        problem: TSProblem,
+        model: Model,
+        factors: Factors,
+        system: StageSystem,
+        snes: PETSc.SNES,
+    ) -> None:
+        self.problem, self.model, self.factors = problem, model, factors
+        self._system, self._snes, size = system, snes, system.size
+        self.residual, self._correction = problem.array(size), problem.array(size)
+        self._stage = problem.array(1)[0]
+        is_accelerated = system.applies_once and not model.is_exact
+        self._anderson = Anderson(problem, size) if is_accelerated else None
+        self.anderson: Anderson | None = None
+        #: The iterations of this solve, over all its attempts.
+        self.count = 0
+
+    def pose(self, group: Group, times: Array, h: float, u: Array, base: Array) -> None:
+        self._times, self._h, self._hA, self._u = times, h, h * group.A, u
+        self._base = np.broadcast_to(base, self.residual.shape)
+        self._system.group, self._system.h, self.count = group, h, 0
+
+    def begin(self, is_simplified: bool) -> int:
+        """Start an attempt, and return its limit on iterations."""
+        problem, model, history = self.problem, self.model, self.factors.history
+        self._is_simplified, self.anderson = (
+            is_simplified,
+            self._anderson if is_simplified else None,
+        )
+        self._yardstick = Yardstick(problem, self._u, self._h, model.is_exact)
+        self._is_grid = isinstance(self._yardstick.judged, Fields)
+        if self._is_grid and history.noise_life:
+            self._yardstick.noise, history.noise_life = self.factors.noise, history.noise_life - 1
+        self._corrections: list[Array] = []
+        self._residuals: list[Array] = []
+        self._sizes: list[float] = []
+        self._residual_noise: Array | float = 0.0
+        self._first_norm, self._is_accelerating = math.nan, False
+        self._system.tangents = [model.frozen] * len(self._times)
+        limit = ADAPTIVE_ITERATIONS if problem.is_adaptive else model.most_iterations[0]
+        return int(problem.settings.chosen.get("snes_max_it", limit))
+
+    def _stage_at(self, K: Array, i: int) -> Array:
+        self.problem.combine(self._base[i], self._hA[i], K, self._stage)
+        return self._stage
+
+    def evaluate(self, K: Array, out: Array, jitter: Array | None = None) -> None:
+        for i, t in enumerate(self._times):
+            stage = self._stage_at(K, i)
+            if jitter is not None:
+                stage *= np.roll(jitter, i)
+            self.model.residual(t, stage, K[i], out[i])
+
+    def is_satisfied(self, K: Array, is_evaluated: bool = False) -> bool:
+        """Find the residual, and say whether it is zero or meets the user's own tolerances."""
+        if not is_evaluated:
+            self.evaluate(K, self.residual)
+        norm, settings = self.problem.norm(self.residual), self.problem.settings
+        self.report(norm)
+        if not math.isfinite(norm):
+            raise StepFailure("The equation gave values that are not finite")
+        self._first_norm = norm if math.isnan(self._first_norm) else self._first_norm
+        if settings.has_snes_tolerances:
+            return norm <= settings.snes_goal(self._first_norm)
+        return norm == 0 and not self.problem.total(np.count_nonzero(self.residual))
+
+    def report(self, norm: float) -> None:
+        self._snes.setIterationNumber(self.count)
+        self._snes.logConvergenceHistory(norm)
+        self._snes.monitor(self.count, norm)
+
+    def renew_factors(self, K: Array) -> None:
+        i = len(K) // 2
+        self.factors.renew(self._times[i], self._h, self._stage_at(K, i), K[i])
+
+    def linearise(self, K: Array) -> None:
+        """Take the true Jacobian at each stage. The factors follow if they have fallen behind."""
+        if self._corrections and self._system.iterations > self.model.price:
+            self.renew_factors(K)
+        units = self._yardstick.weighed(K).spread(self._yardstick.units(K))
+        self._system.tangents = []
+        for i, t in enumerate(self._times):
+            self._system.tangents.append(self.model.tangent(t, self._stage_at(K, i), K[i], units))
+
+    def correction(self, K: Array) -> Array:
+        """What to subtract from the slopes."""
+        if not self._corrections:
+            if self._is_grid and not self.factors.history.noise_life:
+                self.allow_for_round_off(K)
+            if not (self._is_simplified and self._system.applies_once):
+                self._weigh_rows(K if self.problem.is_implicit else abs(K) + abs(self.residual))
+        self._solve(self.residual, self._correction, self._forcing())
+        return self._correction
+
+    def _solve(self, rhs: Array, out: Array, forcing: float) -> None:
+        is_once = self._is_simplified and self._system.applies_once
+        self._system.solve(
+            rhs, out, None if is_once else forcing, self._is_simplified, not self._corrections
+        )
+
+    def _weigh_rows(self, slopes: Array) -> None:
+        """Make the Krylov method's residual as small in each kind of equation as in any other."""
+        classes, sizes = self._yardstick.weighed(slopes), self._yardstick.units(slopes)
+        if self.problem.is_implicit:
+            # These equations have units of their own, which show in how they respond.
+            probe, rows = (
+                (self.problem.probe() - 1.5) * classes.spread(sizes),
+                self.problem.array(2),
+            )
+            for row, move in zip(rows, (probe, abs(probe)), strict=True):
+                self.model.frozen(self._h * move, move, row)
+            classes = Bands(self.problem, abs(rows).sum(axis=0))
+            sizes = classes.sizes(rows)
+        weights = (sizes.max() or 1.0) / np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        self._system.weigh(classes.shaped, classes.spread(weights) if len(sizes) > 1 else None)
+
+    def _forcing(self) -> float:
+        """A linear tolerance no tighter than the goal, or than Newton could make use of."""
+        if not self._sizes:
+            self._last_forcing = 1e-3 if self._is_simplified else 1e-2
+            return self._last_forcing
+        rate = min(contraction(self._sizes, 1), 1) if len(self._sizes) > 1 else self._last_forcing
+        # An iteration that gained all that its linear solve did has met no nonlinearity yet.
+        useful = 1e-8 if rate <= 2 * self._last_forcing and self._is_simplified else 0.1 * rate
+        # Differences are no more accurate than this.
+        least = 1e-8 if self._is_simplified or self.model.is_accurate else 1e-5
+        needed = 0.3 / (rate * self._sizes[-1] + 1e-300)
+        self._last_forcing = float(np.clip(needed, np.clip(useful, least, 1e-2), 0.1))
+        return self._last_forcing
+
+    def sizes(self, K: Array, correction: Array | None = None) -> list[float]:
+        """This attempt's corrections, with a new one if given, in units of the tolerance."""
+        yardstick = self._yardstick
+        if correction is not None:
+            self._reached = K if self._corrections and self._is_grid else K - correction
+            classes = yardstick.partition(self._reached)
+            self._corrections.append(classes.sizes(correction))
+            if not self.factors.are_fresh:
+                self._residuals.append(classes.sizes(self.residual))
+        classes, self._tolerance = yardstick.partition(K), yardstick.tolerance(self._reached)
+        if stol := self.problem.settings.chosen.get("snes_stol"):
+            self._tolerance += stol * classes.sizes(self._u) / abs(self._h)
+        # Only the first and the last few are ever looked at.
+        self._sizes += [0.0] * (len(self._corrections) - len(self._sizes))
+        with np.errstate(all="ignore"):
+            for k in {0, *range(max(len(self._sizes) - 5, 0), len(self._sizes))}:
+                self._sizes[k] = classes.overall(self._corrections[k] / self._tolerance)
+        return self._sizes
+
+    def has_responded(self, K: Array) -> bool:
+        """Whether the last correction acted on what is left of the residual, if anything is."""
+        if self.factors.are_fresh:
+            return True
+        classes, floor = self._yardstick.partition(K), self._tolerance + self._residual_noise
+        with np.errstate(all="ignore"):
+            *before, now = (classes.overall(sizes / floor) for sizes in self._residuals[-2:])
+        return now <= max([1, *(0.9 * each for each in before)])
+
+    def allow_for_round_off(self, K: Array) -> None:
+        """Measure what round-off in the stages does to the residual and to the correction."""
+        problem, yardstick = self.problem, self._yardstick
+        jitter = 1 + 4 * EPSILON * np.random.default_rng(self.count).integers(
+            -3, 4, problem.local_size
+        )
+        change, response = problem.array(len(K)), problem.array(len(K))
+        self.evaluate(K, change, jitter)
+        change -= self.residual
+        self._system.precondition(change, response)
+        classes = yardstick.partition(K)
+        found = np.nan_to_num([classes.sizes(response), classes.sizes(change)], posinf=0)
+        yardstick.noise = np.maximum(yardstick.noise, found[0])
+        self._residual_noise = np.maximum(self._residual_noise, 2 * found[1])
+        if self._is_grid:
+            self.factors.noise, self.factors.history.noise_life = yardstick.noise, NOISE_LIFE
+
+    def gain(self, K: Array, correction: Array) -> Callable[[float], float]:
+        """For a damping, by how much that step shrinks the distance. It leaves its residual."""
+        reached = K - correction
+        classes, units = self._yardstick.weighed(reached), self._yardstick.units(reached)
+
+        def norm(stages: Array) -> float:
+            return float(np.linalg.norm(classes.sizes(stages) / units))
+
+        residual, length = norm(self.residual), norm(correction)
+
+        def ratio(damping: float) -> float:
+            self.evaluate(K - damping * correction, self.residual)
+            with np.errstate(all="ignore"):
+                by_residual = norm(self.residual) / residual
+                if not 1 - damping / 4 <= by_residual < math.inf:
+                    return by_residual
+                self._solve(self.residual, self._correction, 0.1)
+                return norm(self._correction) / length
+
+        return ratio
+
+    def step(self, K: Array, correction: Array) -> None:
+        if self.anderson and (
+            self._is_accelerating or EASY < contraction(self._sizes, 1) < math.inf
+        ):
+            classes = self._yardstick.weighed(K)
+            if not self._is_accelerating:
+                units, self._is_accelerating = self._yardstick.units(K), True
+                first = np.linalg.norm(classes.sizes(correction) / units) or 1.0
+                self.anderson.begin(classes.spread(1 / (first * units)))
+            self.anderson.accelerate(classes.shaped(correction))
+        K -= correction
+        self.count += 1
