@@ -72,18 +72,20 @@ def ours(arguments: str, ranks: int = 1, **variables: str) -> Timing:
 
 
 def side_by_side(
-    runs: Mapping[str, Callable[[], Timing]], repeats: int, errors: tuple[float, float]
+    runs: Mapping[str, Callable[[], Timing]], repeats: int, errors: tuple[float, float] | None
 ) -> dict[str, Timing]:
     """Median timings, taken in turns so that drift in the machine's speed affects all alike.
 
-    The error of every run must lie within ``errors``.
+    Every run must succeed, and its error must lie within any ``errors``.
     """
     taken: dict[str, list[Timing]] = {name: [] for name in runs}
     for _ in range(repeats):
         for name, run in runs.items():
             taken[name].append(timing := run())
             note(f"  {name}: {timing}")
-            if not errors[0] <= timing.error <= errors[1]:
+            if not timing.report and errors is None:
+                raise SystemExit(f"{name} failed.")
+            if errors and not errors[0] <= timing.error <= errors[1]:
                 raise SystemExit(f"{name} has error {timing.error:.3e}, outside {errors}.")
     return {
         name: Timing(

@@ -13,6 +13,8 @@ BENCHMARKS = {
     "compile_time": "stock",
     "time_to_error": "stock",
     "against_explicit": "explicit",
+    "main_job": "large_runs",
+    "low_mach": "large_runs",
     "against_release": "release",
     "set_up": "release",
     "derivative": "scaling",

@@ -21,7 +21,7 @@ def orr_sommerfeld(reynolds: float, modes: int = 40) -> tuple[complex, Chebyshev
     f, f2, f4 = (np.hstack([each.deriv(order)(y) for each in basis]) for order in (0, 2, 4))
     speeds, shapes = eig((1 - y**2) * (f2 - f) + 2 * f + 1j * (f4 - 2 * f2 + f) / reynolds, f2 - f)
     k = np.argmax(np.where(abs(speeds) < 1, speeds.imag, -np.inf))
-    shape = sum((w * each for w, each in zip(shapes[:, k], basis, strict=True)), Chebyshev(0))
+    shape = sum((w * each for w, each in zip(shapes[:, k], basis, strict=True)), Chebyshev([0]))
     return speeds[k], shape / abs(shape.deriv()(np.linspace(0, 1, 1001))).max()
 
 
