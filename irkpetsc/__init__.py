@@ -13,7 +13,7 @@ _HOMES = {
     "equations": [
         *("Problem", "Filter", "from_file", "Advection", "Diffusion", "Flux", "Source"),
         *("Axis", "clustered", "Dirichlet", "Outflow", "Periodic", "Sponge", "Wall"),
-        *("dx", "dy", "dz", "laplacian"),
+        *("dx", "dy", "dz", "laplacian", "point"),
     ],
     "simulation": ["Design", "Result", "Settings", "design_for", "load_problem", "solve"],
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ class Discretisation:
         self.workspace, self._fields = compiler.evaluator.workspace, compiler.tracer.fields
         #: What has gone wrong in users' functions on this rank. The caller clears it.
         self.mistakes = compiler.tracer.mistakes
-        expanded = compiler.expanded(rates(domain, compiler.tracer))
+        self.equations = expanded = compiler.expanded(rates(domain, compiler.tracer))
         roots = compiler.lowered.of_rates(expanded)
         #: Whether ``f = J u + g(t)``, with one J for all time.
         self.is_constant = is_affine(roots)
@@ -100,7 +100,8 @@ class Discretisation:
         self._reference = state.copy() if turns else None
 
         self._sponges = Sponges(domain, self._speeds)
-        damping = self._sponges.damping(self._fields, state)
+        self._filters = lru_cache(1)(self._filters_for)
+        damping = self._sponges.terms(compiler, roots, state)
         #: Whether ``f = J u``, with one J for all time.
         self.is_homogeneous = not (self.is_forced or self._has_source(damping))
         if any(node is not ZERO for node in damping):
@@ -190,11 +191,10 @@ class Discretisation:
             *(self._jacobian.derivatives, *self._jacobian.at(t, state)),
         )
 
-    @cached_property
-    def _filters(self) -> list[tuple[Array, Derivative, Array]]:
+    def _filters_for(self, dt: float) -> list[tuple[Array, Derivative, Array]]:
         """The increments to apply in turn: each one's field, stencil and weights."""
         problem, filters = self.domain.problem, []
-        wanted = [(LAYER_FILTER, *each) for each in self._sponges.filters(self.dt)]
+        wanted = [(LAYER_FILTER, *each) for each in self._sponges.filters(dt)]
         if problem.filter:
             wanted += [
                 (stencils_of(problem)[-1], a, np.ones(()), 1) for a in range(len(problem.axes))
@@ -206,6 +206,11 @@ class Discretisation:
                 filters += [(np.array([f]), derivative, packed)] * passes
         return filters
 
+    def _filter(self, state: Array) -> None:
+        flat = state.reshape(1, len(state), -1)
+        for field, derivative, weights in self._filters(self.dt):
+            self.workspace.system(derivative).apply(flat, field, weights, flat, field, keep=True)
+
     @property
     def changes_state_after_steps(self) -> bool:
         is_filtered = self.domain.problem.filter is not None or self._sponges.is_filtered
@@ -213,8 +218,6 @@ class Discretisation:
 
     def finish_step(self, t: float, state: Array) -> None:
         """Filter, and put the boundary values back. Raises `RunError` on all ranks or none."""
-        flat = state.reshape(1, len(state), -1)
-        for field, derivative, weights in self._filters:
-            self.workspace.system(derivative).apply(flat, field, weights, flat, field, keep=True)
+        self._sponges.filter_departure(self._filter, state, self.dt)
         with shared_mistakes(self.grid.comm, RunError):
             self.boundaries.impose(t, state)

@@ -8,9 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from irkpetsc.arrays import Array
+from irkpetsc.discretise import point_sources
 from irkpetsc.discretise.collective import first_values
 from irkpetsc.equations.axes import Axis, Boundary, Periodic, Wall
 from irkpetsc.equations.origins import Mistake
+from irkpetsc.equations.points import Point
 from irkpetsc.equations.problem import Problem
 from irkpetsc.equations.values import Scope, Value
 from irkpetsc.errors import InputError
@@ -83,6 +85,9 @@ class Domain:
 
     def add_coefficients(self) -> None:
         for name, given in self.problem.coefficients.items():
+            if isinstance(given, Point):
+                self.scope.constants[name] = point_sources.on_grid(self, given)
+                continue
             value = Value(given, f"coefficient {name}", self.problem.origin, self.scope, "scalar")
             if value.uses_time:
                 raise Mistake(

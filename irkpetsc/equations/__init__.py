@@ -2,6 +2,7 @@
 
 from irkpetsc.equations.axes import Axis, Dirichlet, Outflow, Periodic, Sponge, Wall, clustered
 from irkpetsc.equations.data import from_file
+from irkpetsc.equations.points import point
 from irkpetsc.equations.problem import Filter, Problem
 from irkpetsc.equations.symbols import dx, dy, dz, laplacian
 from irkpetsc.equations.terms import Advection, Diffusion, Flux, Source
@@ -25,4 +26,5 @@ __all__ = [
     "dz",
     "from_file",
     "laplacian",
+    "point",
 ]

@@ -95,6 +95,10 @@ class TimeLoop:
         return self.step >= self._steps.count
 
     @property
+    def is_deferred(self) -> bool:
+        return self._ts.getPythonContext().deferral is not None
+
+    @property
     def t(self) -> float:
         """The time to report, which at the end is free of the round-off in ``step * dt``."""
         return self._steps.end if self.is_finished else self.clock

@@ -21,11 +21,9 @@ from irkpetsc.simulation.result import Design, Result
 from irkpetsc.simulation.scheme_choice import choose_back_end, choose_preconditioner, choose_scheme
 from irkpetsc.simulation.series import Series
 from irkpetsc.simulation.stopping import REASONS
+from irkpetsc.simulation.watch import Watch
 
 Progress = Callable[[float, float], None]
-
-#: Steps between checks that a nonlinear solution is still resolved.
-RESOLUTION_INTERVAL = 10
 
 
 def run(ready: Preparation, progress: Progress | None) -> Result:
@@ -62,8 +60,7 @@ class _Run:
         self.discretisation = discretisation = ready.discretisation
         self.gauges = measures.Gauges(discretisation, ready.state)
         self.series = Series(ready.problem)
-        self.resolution = advice.ResolutionWatch(discretisation)
-        self.resolution.check(ready.state, 0.0)
+        self.watch = Watch(discretisation, ready.state, steps.end)
         self.integrator = integrator = TimeLoop(ready, back_end, design.tableau, steps)
         if not integrator.is_adaptive:
             advice.warn_if_unstable(discretisation, ready.state, design.tableau, steps.dt)
@@ -114,9 +111,10 @@ class _Run:
         except RunError as error:  # One of the problem's functions failed, and every rank knows.
             self.failure = f"After step {integrator.step} (t = {integrator.t:.6g}): {error}"
             return True
-        is_checked = integrator.is_finished or is_due(integrator.step, RESOLUTION_INTERVAL)
-        if is_checked and not discretisation.is_constant:
-            self.resolution.check(ready.state, integrator.t)
+        # Deferred steps are looked at only at the end, since each look takes a transform.
+        interval = None if integrator.is_deferred else self.watch.interval(self.steps.count)
+        if integrator.is_finished or is_due(integrator.step, interval):
+            self.watch.check(ready.state, integrator.t, integrator.is_finished)
         return self._observe(shares)
 
     def finish(self) -> Result:
@@ -134,6 +132,7 @@ class _Run:
         if self.recording:
             self.recording.write_end()
         if self.failure:
+            self.watch.check(self.ready.state, integrator.t, is_last=True)
             raise self._failed(self.failure)
         result = self._result(*seconds)
         if self.recording and result.finished:

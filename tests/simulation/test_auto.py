@@ -126,7 +126,9 @@ UNPREDICTABLE = {
     "vary strongly": replace(LINE, terms=[Advection(x=lambda x: 2 + np.cos(np.pi * x / 15))]),
     "spacing vary": replace(LINE, axes=[Axis(-15, 15, 300, mapping=clustered(2, "middle"))]),
     # The entry that varies is far smaller than the other.
-    "coefficients": sound(terms=[Advection(x=lambda x: [[0, 400], [(20 + x) / 8000, 0]])]),
+    "coefficients": sound(
+        terms=[Advection(x=lambda x: [[0, 400], [(20 + np.cos(np.pi * x / 15)) / 8000, 0]])]
+    ),
     "filtered": replace(LINE, filter=Filter("sf11p")),
     "reaches a boundary": replace(LINE, axes=[Axis(-1, 15, 160, Outflow())]),
 }
