@@ -10,6 +10,7 @@ _HOMES = {
     "errors": ["InputError", "IrkpetscWarning", "RunError"],
     "schemes": ["Tableau", "load_tableau"],
     "stepping": ["register"],
+    "stepping.stepper": ["Stepper"],
     "equations": [
         *("Problem", "Filter", "from_file", "Advection", "Diffusion", "Flux", "Source"),
         *("Axis", "clustered", "Dirichlet", "Outflow", "Periodic", "Sponge", "Wall"),

@@ -179,10 +179,16 @@ def _check_options_files(arguments: Sequence[str], comm: Any) -> None:
                 raise InputError(f"{option} needs a readable file, and {path!r} is not one.")
 
 
+def add_options(arguments: Sequence[str]) -> None:
+    """Give more options to a PETSc that is running."""
+    words = (f'"{word}"' if " " in word else word for word in arguments)
+    sys.modules["petsc4py.PETSc"].Options().insertString(" ".join(words))
+
+
 def _start_petsc(arguments: Sequence[str]) -> Any:
     PETSc = sys.modules.get("petsc4py.PETSc")
     if PETSc and PETSc.Sys.isInitialized():
-        PETSc.Options().insertString(" ".join(f'"{a}"' if " " in a else a for a in arguments))
+        add_options(arguments)
         return PETSc
     # PETSc would treat these as crashes, which defeats nohup and makes a closed pipe noisy.
     handlers = {s: signal.getsignal(s) for s in (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM)}

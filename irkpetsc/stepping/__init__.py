@@ -5,7 +5,6 @@ Importing this package does not start PETSc, which reads the command line only o
 
 from __future__ import annotations
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -20,10 +19,9 @@ def register(*tableaux: Tableau) -> None:
     """Make ``-ts_type irkpetsc`` known to PETSc, and our schemes to ``-ts_type irk``.
 
     Each of ``tableaux`` becomes available to both types under its ``name``. Calling this again
-    is harmless. If PETSc has not started yet, it starts with the command line as its options.
+    is harmless. PETSc gets the command line as its options, whether or not it has started.
     """
-    if "petsc4py.PETSc" not in sys.modules:
-        import_module("petsc4py").init(sys.argv)
+    import_module(f"{__name__}.petsc.command_line").start()
     import_module(f"{__name__}.petsc.registry").register(*tableaux)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc import capi, counters
 from irkpetsc.stepping.petsc.options import SolverOptions
 from irkpetsc.stepping.structured import FastStages, StructuredJacobian
 
@@ -88,11 +89,21 @@ class TSProblem(Owner):
         solution = ts.getSolution()
         self.settings = settings
         self.comm = ts.getComm()
-        self.local_size, self.size = solution.getSizes()
+        self.callbacks = capi.callbacks(ts)
+        #: The order of the equation. At 2, a rank's state is its part of u and then of u'.
+        self.order = 2 if "I2Function" in self.callbacks else 1
+        self.user_sizes: tuple[int, int] = solution.getSizes()
+        self.local_size, self.size = (self.order * size for size in self.user_sizes)
         self.block_size = solution.getBlockSize()
         #: Whether the equation is ``F(t, u, u') = 0``, with a mass matrix that may not be I.
-        self.is_implicit = capi.has_callback(ts, "IFunction")
+        self.is_implicit = "IFunction" in self.callbacks or self.order == 2
         self.is_adaptive = False
+        #: Whether the mass matrix is singular, and which unknowns no constraint fixes directly.
+        self.is_algebraic = False
+        self.index_two: Array | None = None
+        #: The Krylov iterations so far.
+        self.krylov_iterations = 0
+        self._reached = math.nan
         matrix = ts.getSNES().getJacobian()[0]
         context = matrix.getPythonContext() if matrix and matrix.getType() == "python" else None
         is_structured = isinstance(context, StructuredJacobian) and not self.is_implicit
@@ -103,9 +114,35 @@ class TSProblem(Owner):
             # Callbacks get vectors of the solution's own kind, which may have ghosts or a DM.
             self._given, self._sought = (self.own(solution.duplicate()) for _ in range(2))
 
+    def count_krylov(self, iterations: int) -> None:
+        self.krylov_iterations += iterations
+        counters.add(self.ts, "KSPIterations", iterations)
+
+    def reach(self, t: float) -> None:
+        """Call the user's pre-stage hook, if the equation was last evaluated at another time."""
+        if t != self._reached:
+            self._reached = t
+            capi.pre_stage(self.ts, t)
+
+    def tolerances(self) -> list[Array]:
+        """The TS's ``rtol`` and ``atol``, in shapes that broadcast against a state."""
+        return [
+            np.tile(x.array_r, self.order) if isinstance(x, PETSc.Vec) else np.array(x)
+            for x in self.ts.getTolerances()
+        ]
+
+    def leniency(self, h: float) -> Array | float:
+        """How many times its tolerance an unknown may err by.
+
+        One of index 2 carries the others' errors divided by the step (Hairer & Wanner, Solving
+        Ordinary Differential Equations II, section VII.4).
+        """
+        return 1.0 if self.index_two is None else np.where(self.index_two, max(1 / abs(h), 1), 1)
+
     def rate(self, t: float, u: Array, out: Array) -> None:
         """``out = f(t, u)``."""
         self._given.array = u
+        self.reach(t)
         self.ts.computeRHSFunction(t, self._given, self._sought)
         out[:] = self._sought.array_r
 
@@ -148,8 +185,10 @@ class TSProblem(Owner):
     def norm(self, array: Array) -> float:
         return float(np.sqrt(self.total(float(np.vdot(array, array)))))
 
-    def shell(self, rows: int, context: object) -> PETSc.Mat:
-        matrix = PETSc.Mat().createPython((self.sizes(rows),) * 2, context, comm=self.comm)
+    def shell(self, rows: int | None, context: object) -> PETSc.Mat:
+        """A matrix on so many states, or with None on the user's vectors."""
+        sizes = self.user_sizes if rows is None else self.sizes(rows)
+        matrix = PETSc.Mat().createPython((sizes, sizes), context, comm=self.comm)
         matrix.setUp()
         return matrix
 
@@ -196,6 +235,16 @@ class Integrator(Owner):
 
     def prepare(self, t: float, h: float, u: PETSc.Vec) -> None:
         """Do now whatever set-up this step would otherwise do."""
+
+    def make_consistent(self, t: float, h: float, u: PETSc.Vec) -> None:
+        """Move ``u`` onto the equation's constraints, if it has any, or raise `StepFailure`."""
+
+    def note_end(self, t: float, u: PETSc.Vec) -> None:
+        """A step has been accepted."""
+
+    def has_jumped(self, u: PETSc.Vec) -> bool:
+        """Whether an event or a hook may have broken the constraints since `note_end`."""
+        return False
 
     def forget(self) -> None:
         """Drop what was learnt from earlier steps."""

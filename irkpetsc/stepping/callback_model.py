@@ -13,11 +13,12 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping.algebraic import check_fitness
+from irkpetsc.stepping.algebraic import check_fitness, is_algebraic
 from irkpetsc.stepping.arnoldi import SharedSpace
 from irkpetsc.stepping.base import EPSILON, FACTOR, TSProblem
 from irkpetsc.stepping.direct import LARGEST_DIRECT, Direct
 from irkpetsc.stepping.newton_model import Model, Tangent
+from irkpetsc.stepping.null_space import Nullity
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.petsc.jacobians import Copy, JacobianSource, is_assembled
 from irkpetsc.stepping.scales import Bands
@@ -27,6 +28,8 @@ from irkpetsc.stepping.transform import Eigenvalue
 STEP_RANGE = 1.6
 #: M is the difference of S at two shifts. A large ratio keeps a stiff J from drowning it.
 SHIFT_RATIO = 1024.0
+#: Only a failed solve wastes more iterations than these.
+_NEVER = 1e300
 
 
 class GeneralModel(Model):
@@ -46,9 +49,11 @@ class GeneralModel(Model):
         moduli = [abs(eigenvalue) for eigenvalue in eigenvalues if eigenvalue]
         self._typical = math.sqrt(min(moduli) * max(moduli)) if moduli else 1.0
         self._h = self._sigma = 0.0
-        self._M = self.own(Copy())
-        #: M as the identity or as a matrix, or None if it is known only by differences.
-        self._mass: float | PETSc.Mat | None = 1.0
+        self._copies = [self.own(Copy()) for _ in range(problem.order)]
+        #: The function's derivatives by u' and any u'', unless they are I or known by differences.
+        self._parts: list[PETSc.Mat] = []
+        lags = self.source.lag, problem.settings.chosen.get("snes_lag_preconditioner", 1)
+        self.lag = max(lag - 1 if lag > 0 else _NEVER for lag in lags)
         self._mass_diagonal = np.ones(1)
         self._direct: Direct | None = None
         self._shell: PETSc.Mat | None = None
@@ -56,6 +61,7 @@ class GeneralModel(Model):
 
     def residual(self, t: float, u: Array, slope: Array, out: Array) -> None:
         self._x.array = u
+        self._problem.reach(t)
         if self._problem.is_implicit:
             self._y.array = slope
             self._problem.ts.computeIFunction(t, self._x, self._y, self._z)
@@ -79,25 +85,40 @@ class GeneralModel(Model):
 
         return difference
 
+    def _derivatives(self, u: Array, slope: Array) -> list[Array]:
+        """The arguments of the user's function."""
+        return [u, slope]
+
+    def _shifts(self, sigma: float) -> Array:
+        return np.asarray(sigma ** np.arange(1, self._problem.order + 1))
+
+    def _evaluate(self, t: float, derivatives: list[Array]) -> list[PETSc.Mat]:
+        """S and its preconditioning matrix. This also finds the `_parts`, if it can."""
+        source, shifts = self.source, self._shifts(self._sigma)
+        for copy, raised in zip(self._copies, np.eye(len(shifts)), strict=True):
+            if self._problem.is_implicit and not source.is_matrix_free:
+                S, _ = source.matrices(t, derivatives, list(shifts * SHIFT_RATIO**raised))
+                self._parts += [copy.of(S)] if is_assembled(S) else []
+        S, P = source.matrices(t, derivatives, list(shifts))
+        for part, shift in zip(self._parts, shifts, strict=False):
+            part.axpy(-1.0, S, _structure(part, S))
+            part.scale(1 / ((SHIFT_RATIO - 1) * shift))
+        if self._parts:
+            self._mass_diagonal = self._diagonal(self._parts[-1])
+        return [S, P]
+
+    def _diagonal(self, M: PETSc.Mat) -> Array:
+        M.getDiagonal(self._z)
+        return np.array(self._z.array_r)
+
     def factor(self, t: float, h: float, u: Array, slope: Array) -> None:
-        source, is_implicit = self.source, self._problem.is_implicit
-        self._h, self._sigma = h, 1 / (h * self._typical)
-        self._mass = None if is_implicit else 1.0
-        if source.has_no_matrix:
-            S = P = None
-        else:
-            if is_implicit:
-                S, _ = source.matrices(t, u, slope, SHIFT_RATIO * self._sigma)
-                if is_assembled(S) and not source.is_matrix_free:
-                    self._mass = self._M.of(S)
-            S, P = source.matrices(t, u, slope, self._sigma)
-            if isinstance(self._mass, PETSc.Mat):
-                self._mass.axpy(-1.0, S, _structure(self._mass, S))
-                self._mass.scale(1 / ((SHIFT_RATIO - 1) * self._sigma))
-                self._mass.getDiagonal(self._z)
-                self._mass_diagonal = self._z.array_r.copy()
+        problem, source = self._problem, self.source
+        self._h, self._sigma, self._parts = h, 1 / (h * self._typical), []
+        S, P = (
+            (None, None) if source.has_no_matrix else self._evaluate(t, self._derivatives(u, slope))
+        )
         self._S = None if source.is_matrix_free else S
-        if self._S is None or self._mass is None:
+        if self._S is None or self._is_mass_hidden:
             sizes = abs(u / h) + abs(slope)
             bands = Bands(self._problem, sizes)
             units = bands.sizes(sizes)
@@ -105,17 +126,35 @@ class GeneralModel(Model):
                 t, u, slope, bands.spread(np.where(units > 0, units, 1 / abs(h)))
             )
         if not self._is_configured:
-            if is_implicit:
-                check_fitness(self._problem, self._tableau, self._times_M)
+            problem.is_algebraic = problem.is_implicit and is_algebraic(problem, self._users_M)
+            if problem.is_algebraic:
+                check_fitness(self._tableau)
+                problem.index_two = self._find_index_two()
+            self._nullity = Nullity(problem, source.originals, self._users_M)
             self._configure(S, P)
             self._is_configured = True
         self._P = P
         if self.is_exact:
-            M = self._mass if is_implicit else None
-            self._direct = Direct(self._problem, S, M, self._sigma, h)
+            self._direct = Direct(problem, S, self._parts, self._nullity, self._sigma, h)
         elif not self.is_identity:
             self._pc.setOperators(*((S, P) if P else (self._stand_in(),) * 2))
         self._set_up_pc()
+
+    @property
+    def _is_mass_hidden(self) -> bool:
+        return self._problem.is_implicit and not self._parts
+
+    def _find_index_two(self) -> Array | None:
+        """The unknowns that have no derivative and appear in no constraint, as a pressure."""
+        if not (self._parts and self._S):
+            return None
+        probe, M = self._problem.probe(), self._parts[0]
+        found = np.ones(len(probe), bool)
+        for matrix, rows in ((M, probe), (self._S, probe * (self._times_M(probe) == 0))):
+            self._x.array = rows
+            matrix.multTranspose(self._x, self._z)
+            found &= self._z.array_r == 0
+        return found
 
     def _set_up_pc(self) -> None:
         if not (self.is_exact or self.is_identity):
@@ -129,7 +168,7 @@ class GeneralModel(Model):
     def _stand_in(self) -> PETSc.Mat:
         """S as a shell, for a user's PC that needs no matrix."""
         if self._shell is None:
-            self._shell = self.own(self._problem.shell(1, _Differenced(self)))
+            self._shell = self.own(self._problem.shell(None, _Differenced(self)))
         self._shell.stateIncrease()
         return self._shell
 
@@ -142,13 +181,18 @@ class GeneralModel(Model):
         ):
             if P is None or not is_assembled(P):
                 pc.setType("none")
-            elif problem.size <= LARGEST_DIRECT and S == P and not self.prefers_tangents:
+            elif problem.user_sizes[1] <= LARGEST_DIRECT and S == P and not self.prefers_tangents:
                 self.is_exact = "sbaij" not in P.getType()
             elif P.getType() == "seqdense":
                 pc.setType("lu")
+        if len(self._nullity.right) and P is not None:
+            for original in self.source.originals:
+                if (space := original.getNullSpace()).handle:
+                    P.setNullSpace(space)
         if pc.getType() == "mg" and "pc_mg_galerkin" not in problem.settings.options:
             capi.coarsen_by_galerkin(pc)
         self.is_identity = pc.getType() == "none" and not self.is_exact
+        self.is_identity &= problem.order == 1 and not len(self._nullity.right)
         is_linear = problem.ts.getProblemType() == PETSc.TS.ProblemType.LINEAR
         is_factored = pc.getType() in ("lu", "cholesky", "redundant") and S == P
         if is_linear and is_factored and not self.prefers_tangents:
@@ -162,13 +206,16 @@ class GeneralModel(Model):
         if self._direct:
             self._direct.adopt(h)
         elif not 1 / STEP_RANGE <= self._sigma / sigma <= STEP_RANGE:
-            if not (self._S and self._mass and is_assembled(self._S) and is_assembled(self._P)):
+            if self._is_mass_hidden or not (
+                self._S and is_assembled(self._S) and is_assembled(self._P)
+            ):
                 return False
             assert self._P is not None
             for matrix in [self._S] if self._S == self._P else [self._S, self._P]:
-                if isinstance(self._mass, PETSc.Mat):
-                    matrix.axpy(sigma - self._sigma, self._mass, _structure(matrix, self._mass))
-                else:
+                changes = self._shifts(sigma) - self._shifts(self._sigma)
+                for part, change in zip(self._parts, changes, strict=False):
+                    matrix.axpy(change, part, _structure(matrix, part))
+                if not self._parts:
                     matrix.shift(sigma - self._sigma)
             self._sigma = sigma
             self._set_up_pc()
@@ -180,13 +227,20 @@ class GeneralModel(Model):
         return np.asarray(self._z.array_r)
 
     def _times_M(self, x: Array) -> Array:
-        if isinstance(self._mass, PETSc.Mat):
-            return self._multiply(self._mass, x).copy()
-        if self._mass is not None:
-            return np.asarray(self._mass * x)
+        if self._parts:
+            return self._multiply(self._parts[0], x).copy()
+        if not self._problem.is_implicit:
+            return x.copy()
         out = np.empty_like(x)
         self._difference(np.zeros_like(x), x, out)
         return out
+
+    def _users_M(self, x: Array) -> Array:
+        """The product with the function's derivative by its last argument."""
+        return self._times_M(x)
+
+    def times_S(self, x: Array, out: Array) -> None:
+        self.frozen(x, self._sigma * x, out)
 
     def frozen(self, y: Array, k: Array, out: Array) -> None:
         if self._S is None:
@@ -198,10 +252,14 @@ class GeneralModel(Model):
         self._x.array = r
         self._pc.apply(self._x, self._z)
         x[:] = self._z.array_r
+        self._nullity.remove(x)
+
+    def _solve_exactly(self, direct: Direct, eigenvalue: Eigenvalue, r: Array, x: Array) -> None:
+        direct.solve(eigenvalue, r, x)
 
     def precondition(self, eigenvalue: Eigenvalue, r: Array, x: Array) -> None:
         if self._direct:
-            return self._direct.solve(eigenvalue, r, x)
+            return self._solve_exactly(self._direct, eigenvalue, r, x)
         if not eigenvalue:
             np.divide(r, np.where(self._mass_diagonal == 0, 1.0, self._mass_diagonal), out=x)
             return None
@@ -232,7 +290,7 @@ class _Differenced:
         self._model = model
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._model.frozen(x.array_r, self._model._sigma * x.array_r, y.array)
+        self._model.times_S(x.array_r, y.array)
 
 
 def _structure(one: PETSc.Mat, other: PETSc.Mat) -> int:

@@ -10,9 +10,11 @@ from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.base import Integrator, TSProblem
 from irkpetsc.stepping.callback_model import GeneralModel
+from irkpetsc.stepping.constrained import ConstrainedStages
 from irkpetsc.stepping.linear import LinearStages, PartialFractions, StabilityFunction, WholeStep
 from irkpetsc.stepping.newton import NewtonStages
 from irkpetsc.stepping.newton_model import StructuredModel
+from irkpetsc.stepping.second_order import SecondOrderModel
 from irkpetsc.stepping.shifts import Shifts
 from irkpetsc.stepping.stages import Stages
 from irkpetsc.stepping.structured import StructuredJacobian
@@ -25,7 +27,8 @@ def choose_integrator(problem: TSProblem, tableau: Tableau) -> Integrator:
         return Stages(problem, tableau, groups)
     eigenvalues = [eigenvalue for group in groups for _, eigenvalue in group.transform.blocks]
     if jacobian is None:
-        return NewtonStages(problem, tableau, groups, GeneralModel(problem, tableau, eigenvalues))
+        model = SecondOrderModel if problem.order == 2 else GeneralModel
+        return ConstrainedStages(problem, tableau, groups, model(problem, tableau, eigenvalues))
     if jacobian.constant and "snes_type" not in problem.settings.options:
         integrator = _without_newton(problem, tableau, jacobian, groups, eigenvalues)
         if integrator:

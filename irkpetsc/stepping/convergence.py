@@ -10,13 +10,14 @@ import math
 from enum import Enum
 
 import numpy as np
-from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.stepping.base import EPSILON, TSProblem
 from irkpetsc.stepping.scales import Bands, Fields, Partition, Unknowns
 
 _TINY = 1e-300
+#: The relative tolerance that stands in for one that is infinite, zero or negative.
+_UNTESTED = 1e-6
 
 
 class Yardstick:
@@ -55,12 +56,15 @@ class Yardstick:
             self._size = classes.sizes(self._u) / self._h
         change = classes.sizes(slopes)
         if self._is_controlled:
-            rtol, atol = (
-                x.array_r if isinstance(x, PETSc.Vec) else x for x in problem.ts.getTolerances()
-            )
+            rtol, atol = problem.tolerances()
             # Fewer stages take many more steps, whose errors add up.
-            share = np.clip(np.sqrt(rtol), 1e-4, 0.03) * (1 if len(slopes) > 2 else 0.01)
-            allowed = share * (atol / self._h + rtol * (self._size + change))
+            share = np.clip(np.sqrt(abs(rtol)), 1e-4, 0.03) * (1 if len(slopes) > 2 else 0.01)
+            with np.errstate(invalid="ignore"):
+                allowed = share * (atol / self._h + rtol * (self._size + change))
+            # An unknown that is left out of the error test must still be solved for.
+            is_tested = (allowed > 0) & (allowed < math.inf)
+            allowed = np.where(is_tested, allowed, share * _UNTESTED * (self._size + change))
+            allowed *= problem.leniency(self._h)
         else:
             allowed = change * (
                 0 if problem.settings.has_snes_tolerances else problem.settings.rtol

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.stepping.base import FACTOR, TSProblem, same_step
+from irkpetsc.stepping.null_space import Nullity
 from irkpetsc.stepping.transform import Eigenvalue
 
 #: Up to this many unknowns, factoring costs less than the Python in a few Krylov iterations.
@@ -21,19 +22,31 @@ _LARGEST_DENSE = 100
 
 
 class Direct:
-    """``M − h μ J = h μ S + (1 − h μ σ) M``, given ``S = σ M − J``. ``M = None`` means I."""
+    """``M − g J = g S + (1 − g σ) M`` at ``g = h μ``, given ``S = σ M − J``.
+
+    ``parts`` is ``[M]``, or empty for the identity. For an equation of second order it is
+    ``[C, M]``, and the system is ``M + g C + g² K``, given ``S = σ² M + σ C + K``.
+    """
 
     def __init__(
-        self, problem: TSProblem, S: PETSc.Mat, M: PETSc.Mat | None, sigma: float, h: float
+        self,
+        problem: TSProblem,
+        S: PETSc.Mat,
+        parts: Sequence[PETSc.Mat],
+        nullity: Nullity,
+        sigma: float,
+        h: float,
     ) -> None:
         self._problem, self._sigma, self._h = problem, sigma, h
-        self._mine = slice(*S.getOwnershipRange())
-        self._is_dense = problem.size <= _LARGEST_DENSE or S.getType().endswith("dense")
+        self._mine, size = slice(*S.getOwnershipRange()), problem.user_sizes[1]
+        self._is_dense = size <= _LARGEST_DENSE or S.getType().endswith("dense")
         self._S = self._gather(S)
-        if M is not None:
-            self._M = self._gather(M)
-        else:
-            self._M = np.eye(problem.size) if self._is_dense else scipy.sparse.eye(problem.size)
+        self._parts = [self._gather(part) for part in parts] or [
+            np.eye(size) if self._is_dense else scipy.sparse.eye(size)
+        ]
+        self._borders = [
+            np.hstack(self._from_all(rows)) for rows in (nullity.left, nullity.right) if len(rows)
+        ]
         self._solvers: dict[Eigenvalue, Callable[[Array], Array]] = {}
 
     def adopt(self, h: float) -> None:
@@ -45,7 +58,7 @@ class Direct:
         return [part] if comm.size == 1 else list(comm.tompi4py().allgather(part))
 
     def _gather(self, matrix: PETSc.Mat) -> Any:
-        shape = self._problem.sizes(1)
+        shape = self._problem.user_sizes
         if matrix.getType().endswith("dense"):
             rows = np.array(matrix.getDenseArray()) if shape[0] else np.zeros(shape)
             return np.vstack(self._from_all(rows))
@@ -58,8 +71,24 @@ class Direct:
         return scipy.sparse.vstack(self._from_all(part))
 
     def _factor(self, eigenvalue: Eigenvalue) -> Callable[[Array], Array]:
-        shift = self._h * eigenvalue
-        matrix = shift * self._S + (1 - shift * self._sigma) * self._M
+        g, order = self._h * eigenvalue, len(self._parts)
+        matrix = g**order * self._S
+        for k, part in enumerate(self._parts, 1):
+            matrix = matrix + g ** (order - k) * (1 - (g * self._sigma) ** k) * part
+        if not self._borders:
+            return self._invert(matrix)
+        # Bordered by its null vectors the matrix is regular, and its solutions have none of them.
+        left, right = (abs(g) * rows for rows in self._borders)
+        bordered = scipy.sparse.bmat([[scipy.sparse.coo_matrix(matrix), left.T], [right, None]])
+        solve = self._invert(bordered.toarray() if self._is_dense else bordered)
+        return lambda r: solve(np.append(r, np.zeros(len(left))))
+
+    def _invert(self, matrix: Any) -> Callable[[Array], Array]:
+        """With one refinement, or pivoting would spread round-off to unknowns that are zero."""
+        solve = self._decompose(matrix)
+        return lambda r: (x := solve(r)) + solve(r - matrix @ x)
+
+    def _decompose(self, matrix: Any) -> Callable[[Array], Array]:
         if self._is_dense:
             getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
             factors, pivots, _ = getrf(matrix)

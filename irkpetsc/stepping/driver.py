@@ -12,14 +12,19 @@ from irkpetsc.schemes.trees import classical_order
 from irkpetsc.stepping.base import EPSILON, NOT_FINITE, STAGES, Integrator, Owner, StepFailure
 from irkpetsc.stepping.collocation import DefectEstimate, dense_weights, is_collocation
 from irkpetsc.stepping.newton import NewtonStages
-from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc import capi, counters
+from irkpetsc.stepping.petsc.options import Database
+from irkpetsc.stepping.petsc.state import State
+from irkpetsc.stepping.stages import Vetoed
 
 #: A fixed step whose solve fails is retried in 2, 4, ... up to this many parts.
 MOST_PARTS = 32
-#: Under error control it is shortened by this factor.
-SHRINK = 0.25
+#: PETSc's limit on the rejections of one step.
+MOST_REJECTIONS = 10
 #: TSAdapt accepts any error once the step is down to its default minimum, which is this.
 SMALLEST_STEP = 1e-20
+# SNES_DIVERGED_MAX_IT, whose name changes between releases.
+_NOT_SOLVED = -5
 
 
 class Rejected(StepFailure):
@@ -30,8 +35,9 @@ class Driver(Owner):
     def __init__(self, integrator: Integrator) -> None:
         super().__init__()
         self._problem, self.integrator = self.own(integrator.problem), self.own(integrator)
+        self.state = self.own(State(self._problem))
         #: The solution at the start of the last step, that step's time and size, and its parts.
-        self.start = self.own(self._problem.ts.getSolution().duplicate())
+        self.start = self.own(self.state.read().duplicate())
         self.t, self.h, self._parts = math.nan, math.nan, 1
         #: The solution plus its estimated error, for TSAdapt to compare it with.
         self.embedded: PETSc.Vec | None = None
@@ -41,30 +47,50 @@ class Driver(Owner):
         #: The step that TSAdapt suggested last time, before `_foreseen` shortened it.
         self.suggested = 0.0
         self.is_rolled_back = False
+        #: Why this step's start could not be made consistent, if it could not.
+        self._inconsistency: str | None = None
 
     def _spare(self, name: str) -> PETSc.Vec:
         if name not in self._spares:
             self._spares[name] = self.own(self.start.duplicate())
         return self._spares[name]
 
-    def step(self, u: PETSc.Vec) -> None:
-        """Advance ``u`` and the TS's time, or leave both as they were and raise."""
-        ts = self._problem.ts
-        t, h = ts.getTime(), ts.getTimeStep()
+    def step(self) -> None:
+        """Advance the TS's solution and time, or leave both as they were and raise."""
+        problem, ts, u = self._problem, self._problem.ts, self.state.read()
+        t, h, longest = ts.getTime(), ts.getTimeStep(), ts.getStepLimits()[1]
+        if abs(h) > longest and problem.structure is None:
+            ts.setTimeStep(h := math.copysign(longest, h))
         # A caller that resets its clock to step * dt may be off by round-off.
-        if min(abs(t - self.t), abs(t - self.t - self.h)) > 8 * EPSILON * (abs(t) + abs(self.h)):
+        slack = 8 * EPSILON * (abs(t) + abs(self.h))
+        if min(abs(t - self.t), abs(t - self.t - self.h)) > slack:
             self.integrator.forget()
-        self.t, self.h, self.is_rolled_back = t, h, False
+        is_new_start = not abs(t - self.t - self.h) <= slack or self.integrator.has_jumped(u)
+        self.t, self.h, self.is_rolled_back, self._inconsistency = t, h, False, None
         u.copy(self.start)
         try:
             if t + h == t or not math.isfinite(h):
                 raise Rejected(f"A step of {h:.3g} does not advance the time")
-            following = self._controlled(u) if self._problem.is_adaptive else self._fixed(u)
-        except BaseException:
-            self.start.copy(u)
+            if is_new_start:
+                self._make_consistent()
+            following = self._controlled(u) if problem.is_adaptive else self._fixed(u)
+        except BaseException as failure:
+            self.state.write(self.start)
+            if isinstance(failure, StepFailure) and self._inconsistency:
+                raise StepFailure(f"{failure}. {self._inconsistency}") from None
             raise
+        self.state.write(u)
+        self.integrator.note_end(t + self.h, u)
         ts.setTime(t + self.h)
         ts.setTimeStep(following)
+
+    def _make_consistent(self) -> None:
+        try:
+            self.integrator.make_consistent(self.t, self.h, self.start)
+        except StepFailure as failure:
+            # A stiffly accurate step may still find the constraints by itself.
+            if self._problem.is_algebraic:
+                self._inconsistency = f"No consistent values were found at its start: {failure}"
 
     def _advance(self, h: float, parts: int, u: PETSc.Vec) -> None:
         """From the start of the step over ``h``, in equal parts, into ``u``."""
@@ -77,14 +103,28 @@ class Driver(Owner):
 
     def _count_failure(self, failure: StepFailure) -> None:
         ts = self._problem.ts
-        capi.count(ts, "StepRejections")
-        if self.integrator.solves:
-            capi.count(ts, "SNESFailures")
+        counters.add(ts, "StepRejections")
+        if isinstance(failure, Vetoed) or not self.integrator.solves:
+            return
         # PETSc's default of one would forbid every retry, so it holds only when asked for.
-        limit = capi.limit(ts, "MaxSNESFailures")
-        is_asked = limit != 1 or "ts_max_snes_failures" in self._problem.settings.options
-        if is_asked and 0 <= limit <= ts.getSNESFailures():
-            raise failure
+        is_asked = "ts_max_snes_failures" in self._problem.settings.options
+        is_lifted = not is_asked and counters.limit(ts, "MaxSNESFailures") == 1
+        if is_lifted:
+            ts.setMaxSNESFailures(-1)
+        reason, start = ts.getSNES().getConvergedReason(), self.state.shown(self.start)
+        _, may_retry = capi.check_stage(ts, self.t, start, reason if reason < 0 else _NOT_SOLVED)
+        if is_lifted:
+            ts.setMaxSNESFailures(1)
+        if not may_retry:
+            raise StepFailure(f"{failure}, and -ts_max_snes_failures allows no more tries")
+
+    def _most_rejections(self) -> float:
+        limit: float | None = counters.limit(self._problem.ts, "MaxStepRejections")
+        if limit is None:
+            options = Database(self._problem.settings.prefix)
+            limit = options.real("ts_max_reject", MOST_REJECTIONS)
+            limit = options.real("ts_max_step_rejections", limit)
+        return limit if limit >= 0 else math.inf
 
     def _advance_in_parts(self, h: float, parts: int, u: PETSc.Vec) -> int:
         """Double the parts until the solves succeed, and return how many it took."""
@@ -96,7 +136,9 @@ class Driver(Owner):
             except StepFailure as failure:
                 first = first or StepFailure(str(failure))
                 self._count_failure(failure)
-                if parts >= MOST_PARTS or not self.integrator.solves:
+                may_help = self.integrator.solves or isinstance(failure, Vetoed)
+                is_least = abs(h) / (2 * parts) < self._problem.ts.getStepLimits()[0]
+                if parts >= MOST_PARTS or is_least or not may_help:
                     raise first from None
                 parts *= 2
         if first:
@@ -115,20 +157,28 @@ class Driver(Owner):
                 order = self._attempt(u, is_doubtful=rejections > 0 or ts.getStepNumber() == 0)
             except StepFailure as failure:
                 self._count_failure(failure)
-                cause, following = StepFailure(str(failure)), SHRINK * self.h
+                cause, following = StepFailure(str(failure)), capi.shrinkage(ts) * self.h
+                if abs(following) < (least := ts.getStepLimits()[0]) < abs(self.h):
+                    following = math.copysign(least, following)
             else:
+                self.state.write(u)
                 is_accepted, following = capi.choose_step(ts, self.h, order, rejections == 0)
                 cause = Rejected("The error estimate stayed above the tolerance")
                 if is_accepted and not self._is_too_small(following, self.h):
                     return self._foreseen(following)
-                capi.count(ts, "StepRejections")
+                counters.add(ts, "StepRejections")
             rejections += 1
             self.start.copy(u)
-            if self._is_too_small(following, self.h) or abs(following) < ts.getStepLimits()[0]:
+            if self._is_too_small(following, self.h):
                 raise type(cause)(f"{cause}, even with a step of {self.h:.3g}")
-            if 0 <= capi.limit(ts, "MaxStepRejections") < rejections:
+            if abs(following) < ts.getStepLimits()[0]:
+                raise type(cause)(f"{cause} at {self.h:.3g}, the least step that TSAdapt allows")
+            if rejections > self._most_rejections():
                 raise type(cause)(f"{cause} in {rejections} tries, down to a step of {self.h:.3g}")
             self.h = following
+            # The equation itself may have jumped, which only shows now.
+            if rejections == 3 and self._problem.is_algebraic:
+                self._make_consistent()
             ts.setTimeStep(following)
 
     def _foreseen(self, following: float) -> float:
@@ -172,11 +222,14 @@ class Driver(Owner):
             self._parts = 2
             self._advance(self.h, 1, self.embedded)
             self._advance(self.h, 2, u)
+        if self._problem.index_two is not None:
+            error = (self.embedded.array_r - u.array_r) / self._problem.leniency(self.h)
+            self.embedded.array = u.array_r + error
         return self._order
 
-    def interpolate(self, t: float, result: PETSc.Vec, is_final: bool) -> None:
-        """The solution at a time within the last step."""
-        stages = self.integrator
+    def interpolate(self, t: float, is_final: bool) -> PETSc.Vec:
+        """The state at a time within the last step, until the next call."""
+        stages, result = self.integrator, self._spare("dense")
         if t == self.t:
             self.start.copy(result)
         elif (
@@ -188,5 +241,5 @@ class Driver(Owner):
             weights = self.h * dense_weights(stages.tableau, (t - self.t) / self.h)
             result.array = self.start.array_r + weights @ stages.slopes
         else:
-            self._advance_in_parts(t - self.t, self._parts, self._spare("dense"))
-            self._spare("dense").copy(result)
+            self._advance_in_parts(t - self.t, self._parts, result)
+        return result

@@ -45,7 +45,8 @@ class Factors:
         if past.factor_step and not self.are_built:
             self._model.factor(past.factor_time, past.factor_step, self.state, slope)
             self.are_built = True
-        if not self.are_built or past.excess > self._model.price or not self._model.adopt(h):
+        is_stale = past.excess > max(self._model.price, self._model.lag)
+        if not self.are_built or is_stale or not self._model.adopt(h):
             self.renew(t, h, u, slope)
         past.factor_step, self.are_fresh = h, past.factor_time == t
 

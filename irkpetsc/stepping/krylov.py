@@ -28,6 +28,16 @@ def is_suited(ksp_type: str | None) -> bool:
     return bool(ksp_type and ksp_type not in _UNSUITED and "cg" not in ksp_type.replace("bcgs", ""))
 
 
+def _imitate(users: PETSc.KSP, ksp: PETSc.KSP) -> None:
+    """Copy what a program can set on a KSP of the same type."""
+    ksp.setPCSide(users.getPCSide())
+    ksp.setNormType(users.getNormType())
+    if users.getType() in ("gmres", "fgmres", "lgmres", "dgmres"):
+        ksp.setGMRESRestart(capi.get("KSPGMRESGetRestart", users, capi.Int))
+    if test := users.getConvergenceTest():
+        ksp.setConvergenceTest(*test)
+
+
 class StageSystem(Owner):
     """``I ⊗ M − h A ⊗ J``, behind ``ksp``."""
 
@@ -49,12 +59,13 @@ class StageSystem(Owner):
         self._shaped: Callable[[Array], Array] | None = None
         self._is_once = False
         self._separated: tuple[list[Term], float] | None = None
-        settings = problem.settings
-        self._may_change = not is_suited(settings.ksp_type)
-        #: Whether a frozen Jacobian needs no Krylov method around its preconditioner.
-        self.applies_once = model.is_exact or (
-            model.is_accurate and self._may_change and not any("ksp_" in n for n in settings.chosen)
-        )
+        self._may_change = not is_suited(problem.settings.ksp_type)
+        self._is_free = self._may_change and not any("ksp_" in n for n in problem.settings.chosen)
+
+    @property
+    def applies_once(self) -> bool:
+        """Whether a frozen Jacobian needs no Krylov method around its preconditioner."""
+        return self._model.is_exact or (self._model.is_accurate and self._is_free)
 
     def configure(self, read_options: Callable[[], None]) -> None:
         """Set up the KSP. The options for the PC are meant for the shifted systems instead."""
@@ -63,6 +74,8 @@ class StageSystem(Owner):
         pc.setOptionsPrefix(f"{settings.prefix}irkpetsc_stages_")
         ksp.setType(settings.ksp_type or "fgmres")
         settings.limit(ksp, self._model.most_iterations[1])
+        if not self._may_change and self._problem.structure is None:
+            _imitate(self._problem.ts.getSNES().getKSP(), ksp)
         read_options()
         if not is_suited(ksp.getType()):
             ksp.setType("fgmres")
@@ -118,7 +131,7 @@ class StageSystem(Owner):
         finally:
             ksp.setTolerances(max_it=limit)
             self._separated, self._is_once = None, False
-        capi.count(problem.ts, "KSPIterations", self.iterations)
+        problem.count_krylov(self.iterations)
         if ksp.getConvergedReason() < 0:
             ksp.setIterationNumber(self.iterations)
             raise linear_failure(ksp)
@@ -157,7 +170,7 @@ class StageSystem(Owner):
                     self.h * self.group.A, *self._separated, out
                 )
             # The KSP itself counts one.
-            capi.count(self._problem.ts, "KSPIterations", solves - 1)
+            self._problem.count_krylov(solves - 1)
         else:
             self.precondition(self._scaled(given, -1), out)
 

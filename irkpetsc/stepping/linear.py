@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.base import FACTOR, Integrator, TSProblem, linear_failure, same_step
-from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc import counters
 from irkpetsc.stepping.shifts import Shifts
 from irkpetsc.stepping.stages import Stages
 from irkpetsc.stepping.structured import Linearisation
@@ -68,7 +68,7 @@ class WholeStep(Integrator):
     def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
         self.function.adopt(h)
         self._ksp.solve(old, new)
-        capi.count(self.problem.ts, "KSPIterations", self._ksp.getIterationNumber())
+        counters.add(self.problem.ts, "KSPIterations", self._ksp.getIterationNumber())
         if self._ksp.getConvergedReason() < 0:
             raise linear_failure(self._ksp)
 

@@ -61,11 +61,19 @@ class NewtonStages(Stages):
         predicted: Array = (legvander(2 * nodes - 1, self._degree) @ self._fit) @ self.slopes
         return predicted
 
-    def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
-        ts, earlier = self.problem.ts, self.slopes
+    def _work(self) -> int:
         # An old Jacobian slows Newton, unless it serves only to precondition the true one.
-        work = ts.getKSPIterations if self.model.prefers_tangents else ts.getSNESIterations
-        self.slopes, before = self._predict(t, h), work()
+        if self.model.prefers_tangents:
+            return self.problem.krylov_iterations
+        return sum(solver.iterations for solver in self._solvers.values())
+
+    def _offset(self, group: Group) -> Array | None:
+        """What to add to the group's residual."""
+        return None
+
+    def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
+        earlier = self.slopes
+        self.slopes, before = self._predict(t, h), self._work()
         try:
             super().advance(t, h, old, new)
         except StepFailure:
@@ -74,12 +82,12 @@ class NewtonStages(Stages):
             if self.history.factor_time != t:
                 self.history.excess = np.inf
             raise
-        self._factors.review(work() - before)
+        self._factors.review(self._work() - before)
         self.history.time, self.history.step = t, h
 
     def solve_group(self, group: Group, times: Array, h: float, u: Array, base: Array) -> None:
         solver = self._solvers[group.size]
-        solver.equations.pose(group, times, h, u, base)
+        solver.equations.pose(group, times, h, u, base, self._offset(group))
         solver.run(self.slopes[group.rows])
 
     def forget(self) -> None:

@@ -34,7 +34,9 @@ class Model(Owner):
     #: Present while the problem is linear, one shift is solved exactly, and residuals separate.
     shared_space: SharedSpace | None = None
     #: What `factor` costs, in iterations.
-    price: float
+    price = 0.0
+    #: The iterations that the user would rather waste than call `factor`.
+    lag = 0.0
     #: The limits on Newton's and the Krylov iterations, unless the user sets them.
     most_iterations: tuple[int, int]
 

@@ -91,6 +91,8 @@ def damped(equations: StageEquations, K: Array) -> None:
         equations.linearise(K)
         correction = equations.correction(K).copy()
         sizes = equations.sizes(K, correction)
+        if sizes == [0] and not equations.problem.total(np.count_nonzero(correction)):
+            raise StepFailure("The linear solve broke down")
         if 0.5 < contraction(sizes, 1) < math.inf:
             equations.allow_for_round_off(K)
             sizes = equations.sizes(K)

@@ -83,8 +83,9 @@ class Bands:
     """
 
     def __init__(self, problem: TSProblem, magnitudes: Array) -> None:
-        self._problem, blocks = problem, problem.block_size
-        component = np.arange(problem.local_size) % blocks
+        self._problem, blocks = problem, problem.block_size * problem.order
+        component = np.arange(problem.local_size) % problem.block_size
+        component[problem.user_sizes[0] :] += problem.block_size
         with np.errstate(all="ignore"):
             decades = np.nan_to_num(
                 np.floor(np.log10(magnitudes)), nan=-400, neginf=-400, posinf=308

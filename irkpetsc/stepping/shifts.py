@@ -17,7 +17,7 @@ from irkpetsc.stepping.base import (
     linear_failure,
     same_step,
 )
-from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc import counters
 from irkpetsc.stepping.structured import Linearisation, ShiftedSystem
 from irkpetsc.stepping.transform import Eigenvalue
 
@@ -73,7 +73,7 @@ class Shifts(Owner):
         if ksp.getInitialGuessNonzero():
             x.fill(0)
         system.solve(ksp, self._given[len(r)](r), self._sought[len(r)](x))
-        capi.count(self.problem.ts, "KSPIterations", ksp.getIterationNumber())
+        counters.add(self.problem.ts, "KSPIterations", ksp.getIterationNumber())
         if ksp.getConvergedReason() < 0:
             raise linear_failure(ksp)
         untested = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS

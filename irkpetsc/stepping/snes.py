@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
+from irkpetsc.errors import RunError
 from irkpetsc.stepping import policy
 from irkpetsc.stepping.base import (
     Owner,
@@ -22,7 +23,7 @@ from irkpetsc.stepping.convergence import contraction
 from irkpetsc.stepping.factors import Factors
 from irkpetsc.stepping.krylov import StageSystem
 from irkpetsc.stepping.newton_model import Model
-from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc import capi, counters
 from irkpetsc.stepping.stage_equations import StageEquations
 
 # Values of SNESConvergedReason, whose names change between releases.
@@ -40,14 +41,21 @@ class GroupSolver(Owner):
         self.equations = StageEquations(problem, model, factors, system, snes)
         self._failure: StepFailure | None = None
         self._first = math.inf
+        #: Newton's, over all solves.
+        self.iterations = 0
         self._slopes = self.own(Window(problem, size))
         snes.setOptionsPrefix(problem.settings.prefix or None)
-        snes.setType("newtonls")
+        users = problem.ts.getSNES()
+        kind, search = users.getType() or "newtonls", None
+        snes.setType("newtonls" if kind == "ksponly" else kind)
+        if kind == "newtonls" and (search := capi.line_search_settings(users)):
+            capi.set_line_search(snes, *search)
         snes.setFunction(self._residual, self.own(Window(problem, size))(self.equations.residual))
         snes.setConvergenceTest(self._judge)
         system.configure(snes.setFromOptions)
         # One linear solve with a frozen Jacobian need not solve even a linear problem.
         is_chosen = any(name.startswith(("snes_type", "snes_linesearch_")) for name in options)
+        is_chosen |= bool(search) or snes.getType() != "newtonls" or "npc_snes_type" in options
         self._is_ours = not is_chosen or snes.getType() == "ksponly"
         if self._is_ours:
             snes.setType("python")
@@ -56,13 +64,22 @@ class GroupSolver(Owner):
         capi.take_matrix_free(snes)
         snes.setJacobian(self._jacobian, system.matrix, system.matrix)
         system.ksp.setOperators(system.matrix)
-        users = problem.ts.getSNES()
-        for theirs, ours in ((users, snes), (users.getKSP(), system.ksp)):
+        for name, theirs, ours in (("snes", users, snes), ("ksp", users.getKSP(), system.ksp)):
             for monitor, arguments, keywords in theirs.getMonitor() or ():
                 ours.setMonitor(monitor, arguments, keywords)
+            # A compiled program's monitors can be called, though not listed.
+            is_heard = theirs.getMonitor() or any(f"{name}_monitor" in each for each in options)
+            if problem.ts.getType() == "python" and not is_heard:
+                ours.setMonitor(self._relay, (name,))
+            # That is raised once the solve has failed for good.
+            ours.setErrorIfNotConverged(False)
         self._is_watched = bool(users.getMonitor()) or any(
             "snes_monitor" in name for name in options
         )
+
+    def _relay(self, _: PETSc.Object, count: int, norm: float, name: str) -> None:
+        users = self._problem.ts.getSNES()
+        (users if name == "snes" else users.getKSP()).monitor(count, norm)
 
     def run(self, slopes: Array) -> None:
         """Improve ``slopes`` until they satisfy the equations, or raise `StepFailure`."""
@@ -71,16 +88,22 @@ class GroupSolver(Owner):
             snes.setTolerances(max_it=self.equations.begin(is_simplified=False))
             self._system.weigh(None, None)
         snes.solve(None, self._slopes(slopes))
-        capi.count(problem.ts, "SNESIterations", snes.getIterationNumber())
+        self.iterations += snes.getIterationNumber()
+        counters.add(problem.ts, "SNESIterations", snes.getIterationNumber())
         if not self._is_ours:
-            capi.count(problem.ts, "KSPIterations", snes.getLinearSolveIterations())
-            self._failure = self._failure_of_another(slopes)
+            problem.count_krylov(snes.getLinearSolveIterations())
+            self._failure = self._failure or self._failure_of_another(slopes)
         # Programs ask the TS's own solvers how the last solve went.
         users = problem.ts.getSNES()
         for theirs, ours in ((users, snes), (users.getKSP(), self._system.ksp)):
             theirs.setIterationNumber(ours.getIterationNumber())
             theirs.setConvergedReason(ours.getConvergedReason())
         if self._failure:
+            is_linear = self._system.ksp.getConvergedReason() < 0
+            if users.getErrorIfNotConverged() or (
+                is_linear and users.getKSP().getErrorIfNotConverged()
+            ):
+                raise RunError(f"{self._failure}, and the solver is set to treat that as an error.")
             raise self._failure
 
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -122,11 +145,16 @@ class GroupSolver(Owner):
         return equations.sizes(slopes)[-1] <= 1
 
     def _judge(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
+        slopes = self._problem.rows(snes.getSolution(), self._size, True)
         if self._problem.settings.has_snes_tolerances:
             self._first = norms[2] if count == 0 else self._first
-            if norms[2] <= self._problem.settings.snes_goal(self._first):
-                return _CONVERGED
-        if self._is_solved(self._problem.rows(snes.getSolution(), self._size, True), False):
+            try:
+                if self.equations.meets_users_test(slopes, norms[2], self._first):
+                    return _CONVERGED
+            except StepFailure as failure:
+                self._failure = StepFailure(str(failure))
+                return _DIVERGING
+        if self._is_solved(slopes, False):
             return _CONVERGED
         return _OUT_OF_ITERATIONS if count >= snes.max_it else _GO_ON
 

@@ -27,6 +27,8 @@ ADAPTIVE_ITERATIONS = 8
 NOISE_LIFE = 16
 #: An iteration that contracts faster than this is not worth accelerating.
 EASY = 0.1
+#: What a refined, pivoted solve may spread from the largest unknown to one that is zero.
+POLLUTION = 1e4 * EPSILON**2
 
 
 class StageEquations:
@@ -50,7 +52,11 @@ class StageEquations:
         #: The iterations of this solve, over all its attempts.
         self.count = 0
 
-    def pose(self, group: Group, times: Array, h: float, u: Array, base: Array) -> None:
+    def pose(
+        self, group: Group, times: Array, h: float, u: Array, base: Array, offset: Array | None
+    ) -> None:
+        """Any ``offset`` is added to the residual."""
+        self._offset, self._evaluations = offset, 0
         self._times, self._h, self._hA, self._u = times, h, h * group.A, u
         self._base = np.broadcast_to(base, self.residual.shape)
         self._system.group, self._system.h, self.count = group, h, 0
@@ -85,6 +91,9 @@ class StageEquations:
             if jitter is not None:
                 stage *= np.roll(jitter, i)
             self.model.residual(t, stage, K[i], out[i])
+        if self._offset is not None:
+            out += self._offset
+        self._evaluations += 1
 
     def is_satisfied(self, K: Array, is_evaluated: bool = False) -> bool:
         """Find the residual, and say whether it is zero or meets the user's own tolerances."""
@@ -95,14 +104,39 @@ class StageEquations:
         if not math.isfinite(norm):
             raise StepFailure("The equation gave values that are not finite")
         self._first_norm = norm if math.isnan(self._first_norm) else self._first_norm
-        if settings.has_snes_tolerances:
-            return norm <= settings.snes_goal(self._first_norm)
+        if settings.chosen or settings.snes_test:
+            self._check_limits(norm)
+        if settings.has_snes_tolerances and self.meets_users_test(K, norm, self._first_norm):
+            return self.count > 0 or "snes_force_iteration" not in settings.chosen
         return norm == 0 and not self.problem.total(np.count_nonzero(self.residual))
+
+    def _check_limits(self, norm: float) -> None:
+        chosen = self.problem.settings.chosen
+        if 0 <= chosen.get("snes_max_funcs", -1) < self._evaluations:
+            raise StepFailure("Newton needed more residuals than -snes_max_funcs allows")
+        if 0 < chosen.get("snes_divergence_tolerance", 0) * self._first_norm < norm:
+            raise StepFailure("The residual grew by more than -snes_divergence_tolerance")
+        if chosen.get("snes_max_it") == 0:
+            raise StepFailure("Newton may take no iterations, as -snes_max_it is 0")
+
+    def meets_users_test(self, K: Array, norm: float, first: float) -> bool:
+        problem = self.problem
+        if not problem.settings.snes_test:
+            return norm <= problem.settings.snes_goal(first)
+        test, arguments, keywords = problem.settings.snes_test
+        count = self._snes.getIterationNumber()
+        norms = problem.norm(K), problem.norm(self._correction) if count else 0.0, norm
+        reason = test(self._snes, count, norms, *arguments, **keywords) or 0
+        if reason < 0:
+            raise StepFailure("The program's own convergence test stopped Newton")
+        return bool(reason)
 
     def report(self, norm: float) -> None:
         self._snes.setIterationNumber(self.count)
         self._snes.logConvergenceHistory(norm)
         self._snes.monitor(self.count, norm)
+        if self.problem.structure is None:
+            self.problem.ts.getSNES().logConvergenceHistory(norm)
 
     def renew_factors(self, K: Array) -> None:
         i = len(K) // 2
@@ -201,6 +235,8 @@ class StageEquations:
         self.evaluate(K, change, jitter)
         change -= self.residual
         self._system.precondition(change, response)
+        if self.model.is_exact:
+            response = abs(response) + POLLUTION * problem.largest(abs(K).max(initial=0))
         classes = yardstick.partition(K)
         found = np.nan_to_num([classes.sizes(response), classes.sizes(change)], posinf=0)
         yardstick.noise = np.maximum(yardstick.noise, found[0])

@@ -6,10 +6,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
+from irkpetsc.errors import InputError
 from irkpetsc.schemes import Tableau
-from irkpetsc.stepping.base import Integrator, TSProblem
+from irkpetsc.stepping.base import Integrator, StepFailure, TSProblem
+from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.structured import FastStages
 from irkpetsc.stepping.transform import Group
+
+
+class Vetoed(StepFailure):
+    """One of the program's own checks has rejected a stage."""
 
 
 def recurrence(tableau: Tableau) -> Array | None:
@@ -42,6 +48,11 @@ class Stages(Integrator):
         self._recurrence = recurrence(tableau) if self._fast else None
         # The low-storage form needs only the newest slope and the last change.
         self.slopes = problem.array(tableau.stages if self._recurrence is None else 2)
+        #: The stages as the program's hooks see them. A run on a grid has no hooks.
+        self._shown = [
+            self.own(problem.ts.getSolution().duplicate())
+            for _ in range(0 if problem.structure else tableau.stages)
+        ]
 
     def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
         self.prepare(t, h, old)
@@ -56,7 +67,29 @@ class Stages(Integrator):
                 self.problem.rate(times[done], base, self.slopes[done * (self._recurrence is None)])
             else:
                 self.solve_group(group, times[group.rows], h, u, base)
+            if self._shown:
+                self._show(group, times, h, u)
         self._sum(u, h, self.tableau.b, new.array_w)
+
+    def _show(self, group: Group, times: Array, h: float, u: Array) -> None:
+        """Pass a solved group to the program's post-stage hook, and then to its checks."""
+        problem, done = self.problem, group.rows.stop
+        for i in range(group.rows.start, done):
+            self._sum(u, h, self.tableau.A[i, :done], self._stage)
+            shown, values = self._shown[i], self._stage[: problem.user_sizes[0]]
+            shown.array = values
+            state = shown.stateGet()
+            capi.post_stage(problem.ts, times[i], i, self._shown)
+            if shown.stateGet() != state and problem.total(np.sum(shown.array_r != values)):
+                raise InputError(
+                    "irkpetsc cannot honour a TSSetPostStage hook that changes a stage. "
+                    "Change the solution from TSSetPostStep instead."
+                )
+            reason = max(problem.ts.getSNES().getConvergedReason(), 0)
+            if not capi.check_stage(problem.ts, times[i], shown, reason)[0]:
+                raise Vetoed(
+                    "A check from TSSetFunctionDomainError or TSAdaptSetCheckStage rejected a stage"
+                )
 
     def _sum(self, u: Array, h: float, weights: Array, out: Array) -> None:
         """``out = u + h Σ weights[j] K[j]``, over the slopes found so far."""

@@ -146,6 +146,23 @@ class Program:
             self.ts.setIJacobian(self._filler(jacobian), J, P or J)
         return self
 
+    def second_order(self, F, velocity, jacobian=None, J=None):
+        """``F(t, u, u', u'') = 0``, with ``jacobian(t, u, shift of u', shift of u'')``."""
+
+        def function(ts, t, u, v, a, out):
+            out.array = np.array(F(t, whole(u), whole(v), whole(a)), float)[self.rows]
+
+        def matrices(ts, t, u, v, a, shift_v, shift_a, J, P):
+            self.fill(P, jacobian(t, whole(u), shift_v, shift_a))
+
+        self.v = self.vector()
+        self.v.array = np.array(velocity, float)[self.rows]
+        self.ts.setI2Function(function, self.vector())
+        self.ts.setSolution2(self.u, self.v)
+        if jacobian:
+            self.ts.setI2Jacobian(matrices, J or self.matrix())
+        return self
+
     def solve(self, end=None, dt=None):
         if end is not None:
             self.ts.setMaxTime(end)

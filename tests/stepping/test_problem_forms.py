@@ -288,13 +288,16 @@ def circle_error(scheme, dt):
         return abs(program.solve(1, dt) - [np.cos(1), np.sin(1)]).max()
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("radau-iia3", 5), ("lobatto-iiic3", 4)])
+@pytest.mark.parametrize(
+    ("scheme", "order"),
+    [("radau-iia3", 5), ("lobatto-iiic3", 4), ("lobatto-iiia2", 2), ("lobatto-iiia3", 4)],
+)
 def test_stiffly_accurate_schemes_keep_their_order_on_a_dae(scheme, order):
     observed = np.log2(circle_error(scheme, 0.25) / circle_error(scheme, 0.125))
     assert observed == pytest.approx(order, abs=0.3)
 
 
-@pytest.mark.parametrize("scheme", ["rk4", "lobatto-iiia3", "lobatto-iiib2"])
+@pytest.mark.parametrize("scheme", ["rk4", "lobatto-iiib2"])
 def test_a_dae_is_refused_by_a_singular_tableau(scheme):
     with pytest.raises(InputError, match=f"algebraic constraints, and {scheme} cannot"):
         circle_error(scheme, 0.25)

@@ -1,5 +1,6 @@
 """The standard stiff problems (Hairer & Wanner, Solving ODEs II, section IV.10)."""
 
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -82,6 +83,18 @@ def test_tolerances_are_met_in_about_as_many_steps_as_scipy_takes(name):
         result = program.rhs(f, jacobian_of(f)).solve()
         assert error_in_tolerances(name, result) < 1
         assert program.ts.getStepNumber() <= 1.5 * (len(scipys(name, RTOL).t) - 1)
+
+
+def calls_beside_scipys(name, rtol):
+    """Ours of the function and of the Jacobian, each divided by SciPy's."""
+    f, calls = PROBLEMS[name][0], Counter()
+
+    def counted(kind, function):
+        return lambda t, y: (calls.update([kind]), function(t, y))[1]
+
+    with controlled(name, rtol=rtol) as program:
+        program.rhs(counted("f", f), counted("J", jacobian_of(f))).solve()
+    return calls["f"] / scipys(name, rtol).nfev, calls["J"] / scipys(name, rtol).njev
 
 
 def conserving(t, y, slope):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -69,49 +71,64 @@ class JacobianSource(Owner):
         super().__init__()
         self._problem = problem
         ts, snes = problem.ts, problem.ts.getSNES()
-        self._u, self._slope, self._moved_u, self._moved_slope, self._f = (
-            self.own(ts.getSolution().duplicate()) for _ in range(5)
+        self._u, self._moved_u, self._f, *self._moved_rates = (
+            self.own(ts.getSolution().duplicate()) for _ in range(3 + problem.order)
         )
-        self._t = self._sigma = 0.0
+        self._t, size = 0.0, problem.user_sizes[1]
+        #: The first derivative of the solution and any second, and the shift of each.
+        self._rates: Sequence[Array] = ()
+        self._shifts: Sequence[float] = ()
+        #: The matrices as the user gave them.
+        self.originals: list[PETSc.Mat] = []
         self._copies = [self.own(Copy()) for _ in range(2)]
         self._shells: dict[int, PETSc.Mat] = {}
         # The SNES would difference at its own iterate, so these requests move to the stepper.
         remembered = ts.getAttr("__irkpetsc_matrix_free__") or (False, False)
         asked = tuple(map(max, capi.take_matrix_free(snes), remembered))
         ts.setAttr("__irkpetsc_matrix_free__", asked)
+        if (lag := capi.take_lag(snes)) != 1:
+            ts.setAttr("__irkpetsc_lag__", lag)
+        self.lag: int = ts.getAttr("__irkpetsc_lag__") or 1
         J, P, _ = snes.getJacobian()
-        has_routine = any(capi.has_callback(ts, kind) for kind in ("IJacobian", "RHSJacobian"))
+        # Half of a Jacobian will not do for an equation of second order.
+        wanted = ("I2Jacobian",) if problem.order == 2 else ("IJacobian", "RHSJacobian")
+        has_routine = any(kind in problem.callbacks for kind in wanted)
         has_nothing = not (J or P or has_routine) and ts.getDM().getType() == "shell"
         #: Whether there is no matrix at all, and whether there is none for the operator.
         self.has_no_matrix = (
             asked[1]
-            or (has_nothing and problem.size > LARGEST_DENSE)
+            or (has_nothing and size > LARGEST_DENSE)
             or (bool(P) and P.getType() == "mffd")
         )
         self.is_matrix_free = self.has_no_matrix or asked[0] or (bool(J) and J.getType() == "mffd")
         self._dense: PETSc.Mat | None = None
         #: The evaluations of the function that a Jacobian is known to cost.
-        self.evaluations = 2 * problem.size * (has_nothing and not self.has_no_matrix)
+        self.evaluations = 2 * size * (has_nothing and not self.has_no_matrix)
         if self.has_no_matrix:
             return
         if has_nothing:
-            sizes = (problem.sizes(1),) * 2
+            sizes = (problem.user_sizes,) * 2
             self._dense = self.own(PETSc.Mat().createDense(sizes, comm=problem.comm))
             self._dense.setUp()
             return
         if P and not has_routine and capi.jacobian_comes_from_ts(snes):
             snes.setUseFD(True)
-        capi.never_lag(snes)
         snes.setSolution(self._moved_u)
         snes.setUp()
         self._is_rhs = (
             has_routine and not problem.is_implicit and capi.jacobian_comes_from_ts(snes)
         ) and not (P and _shifts_itself(P))
 
-    def matrices(self, t: float, u: Array, slope: Array, sigma: float) -> list[PETSc.Mat]:
-        """S and its preconditioning matrix, which hold until the next call."""
+    def matrices(
+        self, t: float, derivatives: Sequence[Array], shifts: Sequence[float]
+    ) -> list[PETSc.Mat]:
+        """S and its preconditioning matrix, which hold until the next call.
+
+        ``derivatives`` start with the solution itself, and each of the others has a shift.
+        """
         ts, snes = self._problem.ts, self._problem.ts.getSNES()
-        self._t, self._sigma, self._u.array, self._slope.array = t, sigma, u, slope
+        self._t, self._shifts, (self._u.array, *self._rates) = t, shifts, derivatives
+        self._problem.reach(t)
         with LINEARISE:
             if self._dense is not None:
                 return [self._difference(self._dense)] * 2
@@ -121,6 +138,7 @@ class JacobianSource(Owner):
             else:
                 ts.getIJacobian()  # This creates any matrix that the DM is to provide.
                 J, P, _ = snes.getJacobian()
+                self.originals = [J, P]
                 if J.getType() == "mffd":
                     J = P
                 x = self._u.copy(self._moved_u)
@@ -143,7 +161,7 @@ class JacobianSource(Owner):
         problem, u = self._problem, self._u.array_r
         sizes = np.concatenate(problem.comm.tompi4py().allgather(abs(u)))
         common = 1e-3 * (sizes.max() or 1.0)
-        indices = np.arange(problem.size, dtype=PETSc.IntType)
+        indices = np.arange(len(sizes), dtype=PETSc.IntType)
         mine = indices[slice(*self._u.getOwnershipRange())]
 
         def F(column: int, increment: float) -> Array:
@@ -174,27 +192,29 @@ class JacobianSource(Owner):
             matrix = self._copies[index].of(matrix)
             if self._is_rhs:
                 matrix.scale(-1.0)
-                matrix.shift(self._sigma)
+                matrix.shift(self._shifts[0])
         elif self._is_rhs:
             if index not in self._shells:
                 self._shells[index] = self.own(self._problem.shell(1, _ShiftedShell()))
             context = self._shells[index].getPythonContext()
-            context.J, context.sigma = matrix, self._sigma
+            context.J, context.sigma = matrix, self._shifts[0]
             matrix = self._shells[index]
             matrix.stateIncrease()
         return matrix
 
-    def _slope_at(self, u: PETSc.Vec) -> PETSc.Vec:
-        self._moved_slope.waxpy(-1.0, self._u, u)
-        self._moved_slope.aypx(self._sigma, self._slope)
-        return self._moved_slope
+    def _rates_at(self, u: PETSc.Vec) -> list[PETSc.Vec]:
+        for moved, rate, shift in zip(self._moved_rates, self._rates, self._shifts, strict=True):
+            moved.array = rate + shift * (u.array_r - self._u.array_r)
+        return self._moved_rates
 
     def function(self, ts: PETSc.TS, u: PETSc.Vec, f: PETSc.Vec) -> None:
         """The function whose Jacobian is S."""
-        ts.computeIFunction(self._t, u, self._slope_at(u), f)
+        compute = ts.computeI2Function if len(self._shifts) == 2 else ts.computeIFunction
+        compute(self._t, u, *self._rates_at(u), f)
 
     def jacobian(self, ts: PETSc.TS, u: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        ts.computeIJacobian(self._t, u, self._slope_at(u), self._sigma, J, P)
+        compute = ts.computeI2Jacobian if len(self._shifts) == 2 else ts.computeIJacobian
+        compute(self._t, u, *self._rates_at(u), *self._shifts, J, P)
 
 
 def _shifts_itself(matrix: PETSc.Mat) -> bool:

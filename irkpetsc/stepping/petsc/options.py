@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from ctypes import c_int
 from dataclasses import dataclass
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -16,8 +18,16 @@ DEFAULT_RTOL = 1e-10
 #: Tableaux given to ``register``, by lower-case name.
 USER_SCHEMES: dict[str, Tableau] = {}
 
-_SNES_DEFAULTS = {"snes_rtol": 1e-8, "snes_atol": 1e-50, "snes_stol": 1e-8, "snes_max_it": 50}
-_KSP_DEFAULTS = {"ksp_rtol": 1e-5, "ksp_atol": 1e-50, "ksp_divtol": 1e4, "ksp_max_it": 10000}
+_TOLERANCES = {
+    **{"snes_rtol": 1e-8, "snes_atol": 1e-50, "snes_stol": 1e-8, "snes_max_it": 50},
+    **{"ksp_rtol": 1e-5, "ksp_atol": 1e-50, "ksp_divtol": 1e4, "ksp_max_it": 10000},
+}
+_DEFAULTS = _TOLERANCES | {
+    "snes_max_funcs": 10000,
+    "snes_divergence_tolerance": 1e4,
+    "snes_force_iteration": 0,
+    "snes_lag_preconditioner": 1,
+}
 
 
 class Database:
@@ -56,6 +66,27 @@ def checked_rtol(rtol: float) -> float:
     return rtol
 
 
+def solver_numbers(snes: PETSc.SNES) -> dict[str, float]:
+    """The tolerances and limits of a SNES and its KSP, by the names of their options."""
+    values = (
+        *snes.getTolerances(),
+        *snes.getKSP().getTolerances(),
+        snes.getMaxFunctionEvaluations(),
+        capi.get("SNESGetDivergenceTolerance", snes, capi.Real),
+        capi.get("SNESGetForceIteration", snes, c_int) & 0xFF,
+        capi.get("SNESGetLagPreconditioner", snes, capi.Int),
+    )
+    return dict(zip(_DEFAULTS, values, strict=True))
+
+
+def _is_tuned(ksp: PETSc.KSP, options: frozenset[str]) -> bool:
+    """Whether the program itself has set more on PETSc's default GMRES than its tolerances."""
+    if options & {"ksp_pc_side", "ksp_norm_type", "ksp_gmres_restart"}:
+        return False
+    restart = capi.get("KSPGMRESGetRestart", ksp, capi.Int)
+    return bool(ksp.getConvergenceTest()) or restart != 30 or ksp.getPCSide() != PETSc.PC.Side.LEFT
+
+
 @dataclass(frozen=True)
 class SolverOptions:
     prefix: str
@@ -66,27 +97,29 @@ class SolverOptions:
     #: Those tolerances and types that the user has set, by the name of their option.
     chosen: dict[str, float]
     ksp_type: str | None
+    #: The user's own test of Newton's convergence, with its arguments.
+    snes_test: Any = None
 
     @classmethod
     def read(cls, ts: PETSc.TS, rtol: float) -> SolverOptions:
         prefix, snes, ksp = ts.getOptionsPrefix() or "", ts.getSNES(), ts.getSNES().getKSP()
-        database, defaults = Database(prefix), _SNES_DEFAULTS | _KSP_DEFAULTS
-        options = database.names()
-        chosen = {}
-        for name, value in zip(defaults, snes.getTolerances() + ksp.getTolerances(), strict=True):
-            if value != defaults[name]:
+        database = Database(prefix)
+        options, chosen = database.names(), {}
+        for name, value in solver_numbers(snes).items():
+            if value != _DEFAULTS[name]:
                 chosen[name] = value
-            elif name in options:
+            # A negative value is PETSc's way to ask for the default.
+            elif name in options and name in _TOLERANCES and database.real(name) >= 0:
                 chosen[name] = database.real(name)
         ksp_type = ksp.getType()
-        if ksp_type == "gmres" and "ksp_type" not in options:
+        if ksp_type == "gmres" and "ksp_type" not in options and not _is_tuned(ksp, options):
             ksp_type = None
-        return cls(prefix, rtol, options, chosen, ksp_type)
+        return cls(prefix, rtol, options, chosen, ksp_type, snes.getConvergenceTest())
 
     @property
     def has_snes_tolerances(self) -> bool:
         """Whether the user has said when Newton is to stop."""
-        return "snes_rtol" in self.chosen or "snes_atol" in self.chosen
+        return "snes_rtol" in self.chosen or "snes_atol" in self.chosen or bool(self.snes_test)
 
     def snes_goal(self, first: float) -> float:
         """The residual that those tolerances ask for, given the first."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.errors import InputError, RunError
+from irkpetsc.errors import InputError, IrkpetscWarning, RunError
 from irkpetsc.schemes import Tableau
 from irkpetsc.stepping.base import Integrator, StepFailure, TSProblem
 from irkpetsc.stepping.callback_model import GeneralModel
@@ -20,7 +21,7 @@ from irkpetsc.stepping.cheapest_step import choose_integrator
 from irkpetsc.stepping.deferral import Deferral
 from irkpetsc.stepping.driver import Driver, Rejected
 from irkpetsc.stepping.linear import WholeStep
-from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc import audit, capi, counters
 from irkpetsc.stepping.petsc.jacobians import JacobianSource
 from irkpetsc.stepping.petsc.options import (
     DEFAULT_RTOL,
@@ -29,11 +30,14 @@ from irkpetsc.stepping.petsc.options import (
     SolverOptions,
     checked_rtol,
     find_scheme,
+    solver_numbers,
 )
 from irkpetsc.stepping.structured import Powers
 
 #: Options that look at each step's solution, or at its solve.
 _WATCHING = re.compile(r"ts_monitor_.*|ts_.*trajectory.*|ksp_.*")
+#: PETSc's ``-ts_rtol`` and ``-ts_atol``.
+_DEFAULT_TOLERANCES = (1e-4, 1e-4)
 #: The handle of each TS of our type, oldest first.
 _alive: dict[int, None] = {}
 
@@ -49,13 +53,33 @@ def _retire() -> None:
             capi.set_type(handle, "euler")
 
 
+def _fingerprint(ts: PETSc.TS) -> tuple[Any, ...]:
+    """What an integrator is built on, and a program may change between two steps."""
+    snes, ksp = ts.getSNES(), ts.getSNES().getKSP()
+    objects = (snes, ksp, ksp.getPC(), *snes.getJacobian()[:2])
+    return (
+        capi.callbacks(ts),
+        solver_numbers(snes),
+        [(each.handle, each.getType()) for each in objects if each],
+        (snes.getConvergenceTest(), len(snes.getMonitor() or ()), len(ksp.getMonitor() or ())),
+        (ts.getSolution().getSize(), ts.getEquationType(), ts.getProblemType()),
+    )
+
+
 class Stepper:
+    """The TS type as a context, for ``-ts_type python -ts_python_type irkpetsc.Stepper``."""
+
     def __init__(self) -> None:
         self.tableau: Tableau = find_scheme(DEFAULT_SCHEME)
         self.rtol = DEFAULT_RTOL
         self.failure: str | None = None
         self.driver: Driver | None = None
         self.deferral: Deferral | None = None
+        self._built_on: tuple[Any, ...] | None = None
+        #: The final time and step of the solve whose settings were last checked.
+        self._checked_for: tuple[float, int] | None = None
+        #: The options that were given when the TS read them, which the program may since delete.
+        self._options_read: frozenset[str] = frozenset()
 
     @property
     def integrator(self) -> Integrator | None:
@@ -70,8 +94,11 @@ class Stepper:
             problem = TSProblem(ts, SolverOptions.read(ts, self.rtol))
         # A user's callback may interpolate, and so come back here, in the middle of a step.
         is_outermost = not hasattr(problem, "ts")
-        problem.ts, problem.is_adaptive = ts, capi.adapt_type(ts) != "none"
+        problem.ts = ts
         try:
+            if problem.structure is None and is_outermost:
+                self._review_settings(problem)
+            problem.is_adaptive = capi.adapt_type(ts) != "none"
             self.driver = self.driver or Driver(choose_integrator(problem, self.tableau))
             yield self.driver.integrator
         except StepFailure:
@@ -85,10 +112,23 @@ class Stepper:
             if is_outermost:
                 del problem.ts
 
+    def _review_settings(self, problem: TSProblem) -> None:
+        ts, options = problem.ts, problem.settings.options | self._options_read
+        has_tolerances = options & {"ts_rtol", "ts_atol"} or any(
+            isinstance(value, PETSc.Vec) or value != default
+            for value, default in zip(ts.getTolerances(), _DEFAULT_TOLERANCES, strict=True)
+        )
+        if has_tolerances and "ts_adapt_type" not in options and capi.adapt_type(ts) == "none":
+            capi.control_steps(ts)
+        if self._checked_for != (solve := (ts.getMaxTime(), ts.getMaxSteps())):
+            audit.check(ts, problem.settings)
+            self._checked_for = solve
+
     def prepare(self, ts: PETSc.TS) -> None:
         # The first step meets the same failure, and deals with it.
         with suppress(StepFailure), self.working_on(ts) as integrator:
-            integrator.prepare(ts.getTime(), ts.getTimeStep(), ts.getSolution())
+            assert self.driver
+            integrator.prepare(ts.getTime(), ts.getTimeStep(), self.driver.state.read())
 
     def defer(self, ts: PETSc.TS, first: Array, steps: int) -> None:
         """From here to step ``steps``, only count steps if that is possible and nothing watches.
@@ -109,12 +149,13 @@ class Stepper:
 
     def create(self, ts: PETSc.TS) -> None:
         ts.getSNES()
-        capi.hide_snes(ts)
+        counters.hide_snes(ts)
         _alive[ts.handle] = None
 
     def setFromOptions(self, ts: PETSc.TS) -> None:
         self.reset(ts)
         options = Database(ts.getOptionsPrefix())
+        self._options_read |= options.names()
         if (name := options.text("ts_irkpetsc_scheme")) is not None:
             if not name:
                 raise InputError("-ts_irkpetsc_scheme needs the name of a scheme, or a file.")
@@ -131,13 +172,13 @@ class Stepper:
         if self.deferral:
             self.deferral.count += 1
             ts.setTime(ts.getTime() + ts.getTimeStep())
-            return capi.count(ts, "KSPIterations")
-        if self.driver and ts.getStepNumber() == 0 and self._is_outdated(ts):
+            return counters.add(ts, "KSPIterations")
+        if self.driver and self._is_outdated(ts):
             self.reset(ts)
         try:
             with self.working_on(ts):
                 assert self.driver
-                self.driver.step(ts.getSolution())
+                self.driver.step()
         except StepFailure as failure:
             self.failure, reasons = str(failure), PETSc.TS.ConvergedReason
             ts.setConvergedReason(
@@ -145,29 +186,46 @@ class Stepper:
                 if isinstance(failure, Rejected)
                 else reasons.DIVERGED_NONLINEAR_SOLVE
             )
+        if self.integrator and self.integrator.problem.structure is None:
+            self._built_on = self._built_on or _fingerprint(ts)
+            # PETSc's own message names only the reason, and a compiled program cannot ask.
+            if self.failure and ts.getComm().rank == 0:
+                message = f"The step from t = {ts.getTime():.6g} failed. {self.failure}."
+                with suppress(IrkpetscWarning):  # A filter must not replace PETSc's own report.
+                    warnings.warn(message, IrkpetscWarning, stacklevel=1)
 
     def _is_outdated(self, ts: PETSc.TS) -> bool:
-        """Whether this is a second solve, before which the user may have changed anything."""
+        """Whether the problem has changed, as it may have in any way before a second solve."""
         assert self.driver
-        return not math.isnan(self.driver.t) and not self.driver.is_rolled_back
+        has_stepped = not math.isnan(self.driver.t) and not self.driver.is_rolled_back
+        if has_stepped and ts.getStepNumber() == 0:
+            return True
+        # Ranks may differ on whether a new callback has the address of the old one.
+        problem = self.driver.integrator.problem
+        return bool(self._built_on and problem.total(self._built_on != _fingerprint(ts)))
 
     def rollback(self, ts: PETSc.TS) -> None:
         driver = self._after_a_step("roll back")
-        driver.start.copy(ts.getSolution())
+        with self.working_on(ts):
+            driver.state.write(driver.start)
         driver.is_rolled_back = True
 
     def interpolate(self, ts: PETSc.TS, t: float, result: PETSc.Vec) -> None:
-        driver = self._after_a_step("interpolate")
+        driver, is_final = self._after_a_step("interpolate"), t == ts.getMaxTime()
         try:
             with self.working_on(ts):
-                driver.interpolate(t, result, is_final=t == ts.getMaxTime())
+                found = driver.interpolate(t, is_final)
+                driver.state.shown(found).copy(result)
+                if is_final and ts.getConvergedReason() > 0:
+                    driver.state.write_velocity(found)
         except StepFailure as failure:
             raise RunError(f"Cannot interpolate to t = {t:.6g}. {failure}.") from None
 
     def evaluatestep(self, ts: PETSc.TS, order: int, result: PETSc.Vec) -> bool:
         if not self.driver or self.driver.embedded is None:
             return False
-        self.driver.embedded.copy(result)
+        with self.working_on(ts):
+            self.driver.state.compare(self.driver.embedded, result)
         return True
 
     def _after_a_step(self, action: str) -> Driver:
@@ -202,6 +260,7 @@ class Stepper:
 
     def reset(self, ts: PETSc.TS) -> None:
         driver, self.driver, self.deferral = self.driver, None, None
+        self._built_on = self._checked_for = None
         if driver:
             driver.destroy()
 

@@ -13,8 +13,12 @@ from irkpetsc.stepping.petsc.registry import TYPE, register_type
 from irkpetsc.stepping.petsc.stepper import Stepper
 
 
+def _is_ours(ts: PETSc.TS) -> bool:
+    return ts.getType() in (TYPE, "python") and isinstance(ts.getPythonContext(), Stepper)
+
+
 def _stepper(ts: PETSc.TS) -> Stepper:
-    if ts.getType() != TYPE:
+    if not _is_ours(ts):
         raise InputError(
             f"This TS has type {ts.getType()}, not {TYPE}. Set that type, or call use_tableau."
         )
@@ -39,13 +43,13 @@ def use_tableau(ts: PETSc.TS, tableau: Tableau | str, rtol: float | None = None)
 
 def failure(ts: PETSc.TS) -> str | None:
     """Why the last step failed, in plain words, or None if it did not."""
-    return _stepper(ts).failure if ts.getType() == TYPE else None
+    return _stepper(ts).failure if _is_ours(ts) else None
 
 
 def prepare(ts: PETSc.TS) -> None:
     """Do the first step's factorisations now. Set the solution, and `recall`, beforehand."""
     ts.setUp()
-    if ts.getType() == TYPE:
+    if _is_ours(ts):
         _stepper(ts).prepare(ts)
 
 
@@ -55,7 +59,7 @@ def memory(ts: PETSc.TS) -> tuple[dict[str, PETSc.Vec], dict[str, float]]:
     The vectors are laid out like the solution. They belong to the stepper, and hold until its
     next step. Both parts are empty where a step depends on the solution alone.
     """
-    driver = _stepper(ts).driver if ts.getType() == TYPE else None
+    driver = _stepper(ts).driver if _is_ours(ts) else None
     vectors, numbers = driver.integrator.memory() if driver else ({}, {})
     if driver and driver.suggested:
         numbers["suggested"] = driver.suggested
