@@ -13,7 +13,8 @@ _HOMES = {
     "stepping.stepper": ["Stepper"],
     "equations": [
         *("Problem", "Filter", "from_file", "Advection", "Diffusion", "Flux", "Source"),
-        *("Axis", "clustered", "Dirichlet", "Outflow", "Periodic", "Sponge", "Wall"),
+        *("Axis", "clustered", "Sponge"),
+        *("Condition", "Dirichlet", "Outflow", "Periodic", "Pole", "Wall"),
         *("dx", "dy", "dz", "laplacian", "point"),
     ],
     "simulation": ["Design", "Result", "Settings", "design_for", "load_problem", "solve"],

@@ -6,7 +6,8 @@ that sum by parts in a diagonal norm, that keeps the energy estimate of the cont
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -16,27 +17,21 @@ from mpi4py import MPI
 
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.collective import shared_mistakes
+from irkpetsc.discretise.conditions import Conditions
 from irkpetsc.discretise.domain import Domain
+from irkpetsc.discretise.ends import End, Matrices
 from irkpetsc.equations import graph
-from irkpetsc.equations.axes import Dirichlet, Outflow, Periodic, Wall
+from irkpetsc.equations.axes import Dirichlet, Wall
 from irkpetsc.equations.calculus import Difference, finite_part, tangent
 from irkpetsc.equations.origins import Mistake
 from irkpetsc.equations.values import Value
-from irkpetsc.grid import blocks
-from irkpetsc.grid.blocks import Block, Select
+from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.grid.constraints import Constraints, Face, face_index
 
-#: A speed this small beside the largest is round-off, and counts as neither in nor out.
-STANDING = 1e-10
-#: One this small is no flow through a boundary, even in a Jacobian by finite differences.
-NO_FLOW = 1e-4
-#: A projector larger than this belongs to a system that is not hyperbolic.
-WORST_CONDITION = 1e10
+#: Of Newton's method, which puts values back on a nonlinear condition.
+MOST_ITERATIONS = 30
 #: The sixth-order central difference, and its spacing as a fraction of the time step.
 TIME_WEIGHTS, TIME_STEP = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}, 1 / 32
-
-#: Gives an axis's A in ``du/dt + A du/dx``, at some of the points.
-Velocities = Callable[[int, Select], Block]
 
 
 def _rate_of_change(value: Value) -> Callable[[float, float], dict[int, Array]]:
@@ -66,77 +61,10 @@ def _rate_of_change(value: Value) -> Callable[[float, float], dict[int, Array]]:
     return lambda t, _: dict(zip(entries, interpreter({time: np.float64(t)}), strict=True))
 
 
-def _outgoing_projector(outward: Array, fastest: float) -> Array:
-    """Keeps the characteristics that leave, or stand still."""
-    speeds, vectors = np.linalg.eig(outward)
-    incoming = speeds.real < -STANDING * fastest
-    removed = (vectors * incoming[..., None, :]) @ np.linalg.pinv(vectors)
-    return np.eye(outward.shape[-1]) - removed.real
-
-
-def _part(matrices: Array, rows: Array, columns: Array) -> Array:
-    return matrices[..., rows, :][..., columns]
-
-
-def _free_fields_enter(outward: Array, held: Array, fastest: float) -> Array:
-    """Where the fields that are not held would, left to themselves, be carried inwards."""
-    speeds = np.linalg.eigvals(_part(outward, ~held, ~held))
-    return np.asarray((speeds.real < -STANDING * fastest).any(axis=-1))
-
-
-def _free_projector(outward: Array, held: Array, is_moving: Array) -> Array:
-    """Keeps the fields that are not held, corrected where the medium ``is_moving``.
-
-    Summation by parts leaves the term ``A u`` at the end point, which feeds the free fields of a
-    stream that enters. A share of the held fields' rates gives ``P A P = 0`` on the waves that
-    couple the two sets, so that they reflect without gain or loss.
-    """
-    projector = np.diag(1.0 - held)
-    if not is_moving.any():
-        return projector
-    free = ~held
-    A_ff, A_fh, A_hf = (
-        _part(outward, *sets) for sets in ((free, free), (free, held), (held, free))
-    )
-    N = A_hf @ A_fh
-    # Unlike the pseudo-inverse, the group inverse does not depend on the fields' units.
-    group_inverse = N @ np.linalg.pinv(N @ N @ N, 1 / WORST_CONDITION) @ N
-    projector = np.broadcast_to(projector, outward.shape).copy()
-    share = A_ff @ A_fh @ group_inverse * is_moving[..., None, None]
-    projector[..., np.flatnonzero(free)[:, None], np.flatnonzero(held)] = -share
-    return projector
-
-
 def _held(condition: Dirichlet | Wall) -> dict[str, Any]:
     return (
         dict.fromkeys(condition.odd, 0.0) if isinstance(condition, Wall) else {**condition.values}
     )
-
-
-def _fault(
-    condition: Dirichlet | Wall | Outflow, outward: Array, fastest: float, fields: Sequence[str]
-) -> str | None:
-    """Why a condition does not suit the waves at its face."""
-    if isinstance(condition, Wall):
-        odd = np.array([name in condition.odd for name in fields])
-        if abs(outward[..., odd[:, None] == odd]).max() > NO_FLOW * fastest:
-            return (
-                "the equations have no mirror symmetry at this Wall. Name the fields that change "
-                'sign there, such as the normal velocity in Wall("u"). Nothing may flow through it.'
-            )
-    elif isinstance(condition, Dirichlet):
-        entering = (np.linalg.eigvals(outward).real < -NO_FLOW * fastest).sum(axis=-1).max()
-        if entering > len(condition.values):
-            return (
-                f"{entering} waves enter through this boundary, so Dirichlet must fix as many "
-                f"fields, not {len(condition.values)}."
-            )
-    else:
-        P = _outgoing_projector(outward, fastest)
-        residual = np.abs(P @ outward - outward @ P).max()
-        if abs(P).max() > WORST_CONDITION or residual > NO_FLOW * abs(outward).max():
-            return "Outflow needs equations that are hyperbolic at that boundary."
-    return None
 
 
 class Boundaries:
@@ -144,70 +72,89 @@ class Boundaries:
 
     def __init__(self, domain: Domain) -> None:
         self.domain, grid = domain, domain.grid
-        self._faces: list[tuple[int, int, Dirichlet | Wall | Outflow]] = []
+        self._places: list[tuple[int, int]] = []
+        self._ends: list[End] = []
         self._values: list[tuple[tuple[slice, ...], Value]] = []
         self._constraints: Constraints | None = None
-        self.uses_time = False
+        #: Whether the data changes, and whether what the conditions allow of the rate is fixed.
+        self.uses_time, self.is_linear = False, True
         self.is_periodic = all(axis.is_periodic for axis in domain.problem.axes)
         for a, (axis, line) in enumerate(zip(domain.problem.axes, grid.lines, strict=True)):
             for side, condition in enumerate(axis.ends):
-                if isinstance(condition, Periodic):
-                    continue
                 is_here = line.neighbours[side] == MPI.PROC_NULL
-                self._faces += [(a, side, condition)] * is_here
-                if not isinstance(condition, Outflow):
+                self._places += [(a, side)] * (is_here and not axis.is_periodic)
+                if isinstance(condition, Dirichlet | Wall):
                     index = face_index(grid, a, side)
                     given, scope = _held(condition), domain.scope.restricted(index)
                     value = Value(given, "the boundary value", condition.origin, scope, "fields")
                     self._values += [(index, value)] * is_here
                     self.uses_time |= value.uses_time
 
-    def _outward(self, velocities: Velocities, axis: int, side: int) -> Array:
-        """The outward velocity matrix at each point of a face."""
-        index = face_index(self.domain.grid, axis, side)
-        entries = velocities(axis, lambda values: values[index])
-        return (2 * side - 1) * np.nan_to_num(blocks.dense(entries, range(len(self.domain.fields))))
-
-    def check(self, velocities: Velocities, speeds: Sequence[float]) -> None:
-        """Refuse conditions that would make the problem ill-posed. Collective."""
+    def fit(self, matrices: Matrices, conditions: Conditions, state: Array) -> None:
+        """Take up the equations, and refuse conditions that make them ill-posed. Collective."""
+        self.uses_time |= any(each.uses_time for each in conditions.residuals.values())
+        self.is_linear = all(each.is_linear for each in conditions.residuals.values())
+        doubts = []
         with shared_mistakes(self.domain.grid.comm):
-            for axis, side, condition in self._faces:
-                outward = self._outward(velocities, axis, side)
-                if fault := _fault(condition, outward, speeds[axis], self.domain.fields):
-                    place = f"at the {('start', 'end')[side]} of the {'xyz'[axis]} axis"
-                    raise Mistake(f"{condition.origin}: {place}, {fault}")
+            for place in self._places:
+                end = End(self.domain, *place, conditions.residuals.get(place), state)
+                doubts += end.check(matrices)
+                self._ends.append(end)
+        for doubt in sorted(
+            {each for own in self.domain.grid.comm.allgather(doubts) for each in own}
+        ):
+            warnings.warn(doubt, IrkpetscWarning, stacklevel=1)
 
-    def constraints(self, velocities: Velocities, speeds: Sequence[float]) -> Constraints:
-        """``speeds`` has the largest along each axis."""
-        fields, faces = self.domain.fields, []
-        for axis, side, condition in self._faces:
-            outward = self._outward(velocities, axis, side)
-            if isinstance(condition, Outflow):
-                projector = _outgoing_projector(outward, speeds[axis])
-            elif isinstance(condition, Wall):
-                projector = np.diag([float(name not in condition.odd) for name in fields])
-            else:
-                held = np.isin(fields, list(condition.values))
-                is_moving = _free_fields_enter(outward, held, speeds[axis])
-                # The two ends must keep the same energy, so they are corrected together.
-                if isinstance(other := self.domain.problem.axes[axis].ends[1 - side], Dirichlet):
-                    opposite = np.isin(fields, list(other.values))
-                    is_moving = is_moving | _free_fields_enter(-outward, opposite, speeds[axis])
-                projector = _free_projector(outward, held, is_moving)
-            faces.append(Face(axis, side, projector, isinstance(condition, Outflow)))
+    def constraints(self, matrices: Matrices) -> Constraints:
+        return self._joined([end.face(matrices) for end in self._ends])
+
+    def linearised(self, constraints: Constraints, t: float, state: Array) -> Constraints:
+        """With the projectors that nonlinear conditions have at this state."""
+        if self.is_linear:
+            return constraints
+        faces = zip(self._ends, constraints.faces, strict=True)
+        return Constraints(
+            self.domain.grid, [end.linearised(face, t, state) for end, face in faces], len(state)
+        )
+
+    def _joined(self, faces: list[Face]) -> Constraints:
         last = self._constraints
         if last is None or not all(
             np.array_equal(a.projector, b.projector) for a, b in zip(faces, last.faces, strict=True)
         ):
-            last = self._constraints = Constraints(self.domain.grid, faces, len(fields))
+            last = self._constraints = Constraints(self.domain.grid, faces, len(self.domain.fields))
         return last
+
+    def _correct(self, values: Array, changes: Callable[[End], Array]) -> float:
+        """Move each face's values along its own directions. Return the largest relative move."""
+        ends = [end for end in self._ends if end.residuals]
+        if not (ends and self._constraints):
+            return 0.0
+        points, flat = self._constraints.points, values.reshape(len(values), -1)
+        total = np.zeros((len(points), len(values)))
+        for end in ends:
+            total[np.searchsorted(points, end.points)] += changes(end).reshape(-1, len(values))
+        moves = self._constraints.shared(total).T
+        sizes = abs(flat[:, points]).max(axis=1) + abs(moves).max(axis=1)
+        flat[:, points] -= moves
+        return float(
+            (abs(moves).max(axis=1) * ends[0].scales).max() / ((sizes * ends[0].scales).max() or 1)
+        )
 
     def impose(self, t: float, state: Array) -> None:
         for index, value in self._values:
             for f, values in value.finite(t).items():
                 state[f][index] = values
+        for _ in range(MOST_ITERATIONS):
+            move = self._correct(state, lambda end: end.excess(t, state))
+            if move < 1e-12 or (self.is_linear and np.isfinite(move)):
+                return
+        origin = next(end.condition.origin for end in self._ends if end.residuals)
+        raise Mistake(f"{origin}: no values near the solution meet the Condition at t = {t:.6g}.")
 
-    def constrain(self, constraints: Constraints, t: float, dt: float, rate: Array) -> None:
+    def constrain(
+        self, constraints: Constraints, t: float, dt: float, state: Array, rate: Array
+    ) -> None:
         """``rate = d + P (rate - d)``, where d is the rate of the boundary data.
 
         Integrating the data's rate, not imposing its value, keeps the time scheme's order.
@@ -219,6 +166,9 @@ class Boundaries:
         constraints.apply(rate.reshape(1, len(rate), -1))
         for place, d in data:
             rate[place] = d
+        # Where faces meet, each nonlinear condition disturbs the others a little.
+        for _ in range(self.uses_time if self.is_linear else 1 + 2 * (rate.ndim > 2)):
+            self._correct(rate, lambda end: end.excess(t, state, rate))
 
     @cached_property
     def _rates(self) -> list[Callable[[float, float], dict[int, Array]]]:

@@ -8,17 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from irkpetsc.discretise.domain import Domain
+from irkpetsc.discretise.domain import Domain, Sides
 from irkpetsc.equations import graph
-from irkpetsc.equations.axes import Outflow, Periodic, Wall
+from irkpetsc.equations.axes import Condition, Outflow, Wall
 from irkpetsc.equations.graph import ONE, ZERO, Node
 from irkpetsc.grid.lines import Derivative
 from irkpetsc.stencils.closures import quadrature_weights
 from irkpetsc.stencils.filters import high_pass
 from irkpetsc.stencils.interior import Stencil, second_derivative
-
-#: The closures at an axis's two ends.
-Sides = tuple[str, str]
 
 
 def flipped(sides: Sides) -> Sides:
@@ -37,7 +34,13 @@ class AxisDifferences:
         self._points = np.r_[domain.grid.owned[axis]]
         self._inverse_spacing = graph.data(1 / domain.spacings[axis])
         self._weights: dict[tuple[bool, ...], tuple[Node, Node]] = {}
-        self.is_open = not all(isinstance(end, Periodic | Wall) for end in self._geometry.axis.ends)
+        ends, sides = self._geometry.axis.ends, domain.sides[axis][0]
+        self.is_open = "open" in sides
+        #: Whether an end may set a flux, which only a derivative of that flux will heed.
+        self._sets_flux = any(
+            isinstance(end, Condition | Wall) and side == "open"
+            for end, side in zip(ends, sides, strict=True)
+        )
 
     def _stencil(self, arg: Node, stencil: Stencil, sides: Sides) -> Node:
         return graph.make("stencil", arg, payload=Derivative(self._axis, stencil, sides))
@@ -56,7 +59,7 @@ class AxisDifferences:
         the second order, an open end lacks the conditions that this form needs to be stable.
         """
         is_narrow = count > 2 if "open" in sides else self._geometry.is_uniform
-        is_narrow |= not is_undamped
+        is_narrow |= not (is_undamped or self._sets_flux)
 
         def even_part(arg: Node, sides: Sides) -> Node:
             for _ in range(count // 2):

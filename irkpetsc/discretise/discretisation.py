@@ -13,7 +13,9 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.boundaries import Boundaries
 from irkpetsc.discretise.collective import first_values, shared_mistakes
+from irkpetsc.discretise.conditions import Conditions, open_walls
 from irkpetsc.discretise.domain import Domain
+from irkpetsc.discretise.ends import Matrices
 from irkpetsc.discretise.equation import rates
 from irkpetsc.discretise.expressions import Compiler, Expressions
 from irkpetsc.discretise.jacobian import Jacobian
@@ -60,23 +62,21 @@ class Discretisation:
         self.stencil = load_stencil(problem.space)
         #: The time step. Boundary data is differenced, and sponge layers filtered, on its scale.
         self.dt = 1.0
-        domain.add_coefficients()
+        self.compiler = compiler = Compiler(domain, self.stencil, state)
         self.boundaries = Boundaries(domain)
         self.exact = None if problem.exact is None else self._data("exact", "the exact solution")
         self._initialise(state)
 
-        self.compiler = compiler = Compiler(domain, self.stencil, state)
         self.workspace, self._fields = compiler.evaluator.workspace, compiler.tracer.fields
         #: What has gone wrong in users' functions on this rank. The caller clears it.
         self.mistakes = compiler.tracer.mistakes
-        self.equations = expanded = compiler.expanded(rates(domain, compiler.tracer))
-        roots = compiler.lowered.of_rates(expanded)
-        #: Whether ``f = J u + g(t)``, with one J for all time.
-        self.is_constant = is_affine(roots)
-        #: Whether anything but the sponge layers drives u.
-        self.is_forced = self.boundaries.uses_time or self._has_source(roots)
-        self._rate = Expressions(compiler, roots, "the rate")
-        if self.is_forced or not self._rate.has_finite_data:
+        expanded = compiler.expanded(rates(domain, compiler.tracer), are_rates=True)
+        self.equations = expanded
+        open_walls(compiler, expanded)
+        conditions = Conditions(compiler, expanded)
+        roots = compiler.lowered.of_rates(conditions.penalised(expanded))
+        has_source, self._rate = self._has_source(roots), Expressions(compiler, roots, "the rate")
+        if has_source or not (self.boundaries.is_periodic and self._rate.has_finite_data):
             self._rate.check(state)
 
         self._waves = Waves(compiler.evaluator, expanded, self._fields, compiler.lowered)
@@ -88,9 +88,15 @@ class Discretisation:
                         f"{side.origin}: Outflow would reflect the waves of an equation of second "
                         "order in time. Add a Sponge, or write it as a first-order system."
                     )
-        velocities = self._waves.velocities(0.0, state)
-        self.boundaries.check(velocities, self._speeds)
-        self.constraints = self.boundaries.constraints(velocities, self._speeds)
+        self._matrices = Matrices(compiler, conditions, self._waves, self._speeds, state)
+        self.boundaries.fit(self._matrices, conditions, state)
+        self.constraints = self.boundaries.constraints(self._matrices)
+        with shared_mistakes(self.grid.comm):
+            self.boundaries.impose(0.0, state)
+        #: Whether ``f = J u + g(t)``, with one J for all time.
+        self.is_constant = is_affine(roots) and self.boundaries.is_linear
+        #: Whether anything but the sponge layers drives u.
+        self.is_forced = has_source or self.boundaries.uses_time or not self.boundaries.is_linear
         turns = any(
             self._waves.changes_with_time(a) and isinstance(side, Outflow | Dirichlet)
             for a, axis in enumerate(problem.axes)
@@ -98,6 +104,7 @@ class Discretisation:
         )
         # Open ends take their characteristics from the initial state, but follow them in time.
         self._reference = state.copy() if turns else None
+        self._matrices.drop_state()
 
         self._sponges = Sponges(domain, self._speeds)
         self._filters = lru_cache(1)(self._filters_for)
@@ -160,7 +167,8 @@ class Discretisation:
     def _constraints(self, t: float) -> Constraints:
         if self._reference is None:
             return self.constraints
-        return self.boundaries.constraints(self._waves.velocities(t, self._reference), self._speeds)
+        self._matrices.move_to(t, self._reference)
+        return self.boundaries.constraints(self._matrices)
 
     def rate(self, t: float, state: Array, rate: Array) -> None:
         """``rate = f(t, state)``."""
@@ -171,7 +179,7 @@ class Discretisation:
             constraints = self._constraints(t)
             try:
                 with np.errstate(all="ignore"):
-                    self.boundaries.constrain(constraints, t, self.dt, rate)
+                    self.boundaries.constrain(constraints, t, self.dt, state, rate)
             except Mistake as error:
                 self.mistakes[:] = [str(error)]
                 rate[...] = np.nan
@@ -182,13 +190,15 @@ class Discretisation:
 
     def linearise(self, t: float, state: Array) -> Operator:
         """``df/du``, which keeps no reference to the state."""
+        constraints = self.boundaries.linearised(self._constraints(t), t, state)
         return Operator(
-            *(self.workspace, self._constraints(t), self.stencil, self.domain.sides),
+            *(self.workspace, constraints, self.stencil, self.domain.sides),
             [
                 np.broadcast_to(g.spacing(slice(0, g.points)), g.points)
                 for g in self.domain.geometries
             ],
             *(self._jacobian.derivatives, *self._jacobian.at(t, state)),
+            is_curved=self.domain.chart is not None,
         )
 
     def _filters_for(self, dt: float) -> list[tuple[Array, Derivative, Array]]:
@@ -214,7 +224,7 @@ class Discretisation:
     @property
     def changes_state_after_steps(self) -> bool:
         is_filtered = self.domain.problem.filter is not None or self._sponges.is_filtered
-        return is_filtered or self.boundaries.uses_time
+        return is_filtered or self.boundaries.uses_time or not self.boundaries.is_linear
 
     def finish_step(self, t: float, state: Array) -> None:
         """Filter, and put the boundary values back. Raises `RunError` on all ranks or none."""

@@ -9,8 +9,9 @@ from mpi4py import MPI
 
 from irkpetsc.arrays import Array
 from irkpetsc.discretise import point_sources
-from irkpetsc.discretise.collective import first_values
-from irkpetsc.equations.axes import Axis, Boundary, Periodic, Wall
+from irkpetsc.discretise.collective import first_values, shared_mistakes
+from irkpetsc.equations.axes import Boundary, Periodic, Wall
+from irkpetsc.equations.coordinates import Chart
 from irkpetsc.equations.origins import Mistake
 from irkpetsc.equations.points import Point
 from irkpetsc.equations.problem import Problem
@@ -22,16 +23,19 @@ from irkpetsc.grid.lines import Derivative
 from irkpetsc.stencils.closures import minimum_points
 from irkpetsc.stencils.interior import Stencil
 
+#: The closures at an axis's two ends.
+Sides = tuple[str, str]
 
-def _closure(side: Boundary, field: str) -> str:
-    if isinstance(side, Wall):
+
+def _closure(side: Boundary, field: str, is_curved: bool) -> str:
+    if isinstance(side, Wall) and not is_curved:
         return "odd" if field in side.odd else "even"
     return "periodic" if isinstance(side, Periodic) else "open"
 
 
-def _fewest_on_a_rank(name: str, axis: Axis, points: int, stencils: Sequence[Stencil]) -> int:
-    ends = [max(minimum_points(s, _closure(side, "")) for s in stencils) for side in axis.ends]
-    needed = sum(ends) + axis.is_periodic
+def _fewest_on_a_rank(name: str, sides: Sides, points: int, stencils: Sequence[Stencil]) -> int:
+    ends = [max(minimum_points(s, side) for s in stencils) for side in sides]
+    needed = sum(ends) + ("periodic" in sides)
     if points < needed:
         raise InputError(
             f"The {name} axis has {points} points, but {stencils[0].name} needs {needed} there. "
@@ -50,16 +54,22 @@ class Domain:
         self.problem, self.fields = problem, tuple(problem.fields)
         self.geometries = [Geometry(axis) for axis in problem.axes]
         points = [geometry.points for geometry in self.geometries]
-        fewest = [
-            _fewest_on_a_rank(name, axis, n, stencils)
-            for name, axis, n in zip(AXIS_NAMES, problem.axes, points, strict=False)
-        ]
-        self.grid = grid = Grid(comm, points, [axis.is_periodic for axis in problem.axes], fewest)
+        self.stencils, is_curved = stencils, problem.coordinates is not None
         #: ``sides[axis][field]`` names the closures at the two ends.
         self.sides = [
-            [(_closure(axis.left, name), _closure(axis.ends[1], name)) for name in self.fields]
-            for axis in problem.axes
+            [(_closure(left, f, is_curved), _closure(right, f, is_curved)) for f in self.fields]
+            for left, right in (axis.ends for axis in problem.axes)
         ]
+        fewest = [
+            _fewest_on_a_rank(name, sides[0], n, stencils)
+            for name, sides, n in zip(AXIS_NAMES, self.sides, points, strict=False)
+        ]
+        self.chart: Chart | None = None
+        if is_curved:
+            with shared_mistakes(comm):
+                self.chart = Chart(problem.coordinates, problem.axes, problem.origin)
+                self.chart(*self._samples())
+        self.grid = grid = Grid(comm, points, [axis.is_periodic for axis in problem.axes], fewest)
         self.spacings: list[Array] = []
         coordinates, indices, window = {}, [], []
         for a, (geometry, owned) in enumerate(zip(self.geometries, grid.owned, strict=True)):
@@ -73,9 +83,47 @@ class Domain:
         self.window = tuple(window[::-1])
         whole = tuple(geometry.coordinates(geometry.window) for geometry in self.geometries)
         periods = tuple(a.end - a.start if a.is_periodic else None for a in problem.axes)
+        #: Each axis's own values at this rank's points, which on a curved grid are not positions.
+        self.parameters = list(coordinates.values())
+        if self.chart:
+            with shared_mistakes(comm):
+                positions = self.chart(*(values.ravel() for values in self.parameters))
+            coordinates = dict(zip(AXIS_NAMES, positions, strict=False))
         self.scope = Scope(
-            self.fields, whole[::-1], periods[::-1], tuple(indices[::-1]), coordinates
+            self.fields, whole[::-1], periods[::-1], tuple(indices[::-1]), coordinates, is_curved
         )
+
+    def _samples(self) -> list[Array]:
+        """Some values along each axis, with both its ends."""
+        most = (0, 0, 257, 41)[len(self.geometries)]
+        lines = [
+            g.coordinates(slice(g.window.start, g.window.start + g.intervals + 1))
+            for g in self.geometries
+        ]
+        return [x[np.unique(np.linspace(0, len(x) - 1, most).round().astype(int))] for x in lines]
+
+    def located(self, position: Sequence[float], what: str) -> Sequence[float]:
+        """The axes' values at a position."""
+        if self.chart is None:
+            return position
+        found = self.grid.comm.bcast(self.chart.locate(position, self._samples()))
+        if found is None:
+            raise InputError(f"{what} lies at {tuple(position)}, outside the grid.")
+        return list(found)
+
+    def has_room(self, axis: int, side: int) -> bool:
+        """Whether `open_end` would leave each rank the points that its closures need."""
+        line, sides = self.grid.lines[axis], [*self.sides[axis][0]]
+        sides[side], shares = "open", extent(tuple(line.ranges))
+        left, right = (max(minimum_points(s, own) for s in self.stencils) for own in sides)
+        return line.points >= left + right and shares[0] >= left and shares[-1] >= right
+
+    def open_end(self, axis: int, side: int) -> None:
+        """Assume nothing beyond a `Wall`."""
+        self.sides[axis] = [("open", b) if side == 0 else (a, "open") for a, b in self.sides[axis]]
+        for name, given in self.problem.coefficients.items():
+            if isinstance(given, Point):
+                self.scope.constants[name][...] = point_sources.on_grid(self, given)
 
     def inside(self, values: Array) -> Array:
         """Values that broadcast to this rank's points, without those in sponge layers."""
@@ -83,10 +131,11 @@ class Domain:
             return values
         return np.broadcast_to(values, self.grid.shape)[self.window]
 
-    def add_coefficients(self) -> None:
+    def add_coefficients(self, volume: Array) -> None:
+        """``volume`` is that of a cell, for a unit of each axis."""
         for name, given in self.problem.coefficients.items():
             if isinstance(given, Point):
-                self.scope.constants[name] = point_sources.on_grid(self, given)
+                self.scope.constants[name] = point_sources.on_grid(self, given) / volume
                 continue
             value = Value(given, f"coefficient {name}", self.problem.origin, self.scope, "scalar")
             if value.uses_time:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from irkpetsc.arrays import Array
 from irkpetsc.discretise.collective import shared_mistakes
 from irkpetsc.discretise.domain import Domain
 from irkpetsc.discretise.lowering import Lowering
+from irkpetsc.discretise.metrics import Metrics
+from irkpetsc.discretise.poles import poles
 from irkpetsc.discretise.program import Evaluator, Program
+from irkpetsc.discretise.radial import conservative
 from irkpetsc.discretise.tracing import Opaque, Retraced, Tracer
 from irkpetsc.equations.calculus import Item
 from irkpetsc.equations.expansion import expanded
@@ -26,16 +30,30 @@ class Compiler:
     """The passes from a user's function to sweeps, in order. All are collective."""
 
     def __init__(self, domain: Domain, stencil: Stencil, state: Array) -> None:
-        self.origin, self._periodic = (
-            domain.problem.origin,
-            [line.periodic for line in domain.grid.lines],
-        )
+        self.domain, self.origin, self._stencil = domain, domain.problem.origin, stencil
+        workspace = Workspace(domain.grid, len(state))
+        self.metrics = Metrics(domain, stencil, workspace) if domain.chart else None
+        domain.add_coefficients(self.metrics.volume if self.metrics else np.ones(()))
         self.tracer = tracer = Tracer(domain, state)
-        self.lowered = Lowering(domain, stencil, tracer.fields)
-        self.evaluator = Evaluator(Workspace(domain.grid, len(state)), tracer.time)
+        self.evaluator = Evaluator(workspace, tracer.time)
+        self._poles = poles(domain, tracer)
 
-    def expanded(self, roots: Sequence[Node]) -> list[Node]:
-        return expanded(roots, self.tracer.coordinates, self._periodic)
+    def expanded(self, roots: Sequence[Node], are_rates: bool = False) -> list[Node]:
+        """With derivatives along the grid's own axes, in the standard form."""
+        coordinates = self.tracer.coordinates
+        if self.metrics:
+            roots = self.metrics.transformed(roots, coordinates, are_rates)
+        roots = expanded(roots, coordinates, [line.periodic for line in self.domain.grid.lines])
+        if are_rates and not self.metrics:
+            roots = conservative(roots, self.domain, self.tracer)
+        for pole in self._poles:
+            roots = pole.regular(roots, are_rates)
+        return list(roots)
+
+    @cached_property
+    def lowered(self) -> Lowering:
+        """It takes the closures that the domain has at its first use."""
+        return Lowering(self.domain, self._stencil, self.tracer.fields)
 
 
 def _is_finite(values: Array) -> bool:

@@ -10,11 +10,10 @@ from __future__ import annotations
 import warnings
 from collections.abc import Container, Sequence
 
-from irkpetsc.discretise.differences import AxisDifferences, Sides, flipped
-from irkpetsc.discretise.domain import Domain
+from irkpetsc.discretise.differences import AxisDifferences, flipped
+from irkpetsc.discretise.domain import Domain, Sides
 from irkpetsc.discretise.symmetry import CLOSURES, Mirror
 from irkpetsc.equations import graph
-from irkpetsc.equations.axes import Wall
 from irkpetsc.equations.calculus import partials
 from irkpetsc.equations.expansion import derivative, outer_derivatives
 from irkpetsc.equations.graph import FIELDS, ONE, POSITION, ZERO, Node
@@ -60,9 +59,9 @@ class Lowering:
         self._axes = [AxisDifferences(domain, a, stencil) for a in range(len(domain.geometries))]
         self._mirrors = {
             (a, side): Mirror(domain, a, side, fields)
-            for a, axis in enumerate(domain.problem.axes)
-            for side, end in enumerate(axis.ends)
-            if isinstance(end, Wall)
+            for a, sides in enumerate(domain.sides)
+            for side, closure in enumerate(sides[0])
+            if closure in ("even", "odd")
         }
         self._undamped: Container[Node] = ()
 
@@ -81,8 +80,8 @@ class Lowering:
                 if count > 2 and axis.is_open:
                     warnings.warn(
                         f"{node.origin or self._domain.problem.origin}: a derivative of order "
-                        f"{count} along {'xyz'[a]} needs more boundary conditions than Dirichlet "
-                        "or Outflow gives, so errors can grow from the ends. Use a Wall or a "
+                        f"{count} along {'xyz'[a]} needs more boundary conditions than can be "
+                        "imposed here, so errors can grow from the ends. Use a Wall or a "
                         "periodic axis.",
                         IrkpetscWarning,
                         stacklevel=1,

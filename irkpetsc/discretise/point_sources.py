@@ -113,11 +113,12 @@ def on_grid(domain: Domain, source: Point) -> Array:
             f"{source.origin}: a point needs a coordinate for each of the problem's axes, "
             f"which is {len(axes)}, not {len(source.position)}."
         )
-    for letter, axis, x in zip("xyz", axes, source.position, strict=False):
+    position = domain.located(source.position, f"{source.origin}: the point")
+    for letter, axis, x in zip("xyz", axes, position, strict=False):
         if not axis.start <= x <= axis.end:
             raise Mistake(
                 f"{source.origin}: the point has {letter} = {x:g}, outside the domain, which "
                 f"runs from {axis.start:g} to {axis.end:g}."
             )
-    indices = list(map(_fractional_index, domain.geometries, source.position))
+    indices = list(map(_fractional_index, domain.geometries, position))
     return at_indices(domain, indices, math.prod(domain.spacings))

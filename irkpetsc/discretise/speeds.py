@@ -42,7 +42,7 @@ def _composed(first: Matrix, second: Matrix) -> Matrix:
     return product
 
 
-def _factor_of(orders: Orders, roots: Sequence[Node], fields: Sequence[Node]) -> Matrix:
+def factor_of(orders: Orders, roots: Sequence[Node], fields: Sequence[Node]) -> Matrix:
     """What multiplies these derivatives of the fields, once the roots are linearised."""
     outer, terms = outer_derivatives(roots), []
     for node in outer:
@@ -50,7 +50,7 @@ def _factor_of(orders: Orders, roots: Sequence[Node], fields: Sequence[Node]) ->
         x, y, z = np.subtract(orders.counts, node.payload.counts).tolist()
         if min(x, y, z) == 0:
             inner = (
-                _factor_of(Orders((x, y, z)), node.args, fields)
+                factor_of(Orders((x, y, z)), node.args, fields)
                 if x + y + z
                 else _at_rest(node, fields)
             )
@@ -118,9 +118,9 @@ class Waves:
         plain = [ZERO if root.needs & DERIVATIVES else root for root in roots]
         kinematic, self._matrices = partials(plain, fields), []
         for axis in range(len(evaluator.grid.lines)):
-            A = {key: -node for key, node in _factor_of(Orders.along(axis), roots, fields).items()}
+            A = {key: -node for key, node in factor_of(Orders.along(axis), roots, fields).items()}
             C = (
-                _composed(kinematic, _factor_of(Orders.along(axis, 2), roots, fields))
+                _composed(kinematic, factor_of(Orders.along(axis, 2), roots, fields))
                 if kinematic
                 else {}
             )

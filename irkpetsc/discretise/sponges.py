@@ -71,7 +71,7 @@ class Sponges:
         """Each layer's axis, and how deep in it this rank's points lie, in points and in length."""
         grid = self.domain.grid
         for a, geometry in enumerate(self.domain.geometries):
-            x = self.domain.scope.constants["xyz"[a]]
+            x = self.domain.parameters[a]
             lengths = geometry.axis.start - x, x - geometry.axis.end
             for sponge, points, length in zip(
                 geometry.sponges, geometry.depths(grid.owned[a]), lengths, strict=True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +12,8 @@ from irkpetsc.arrays import Array
 from irkpetsc.discretise.domain import Domain
 from irkpetsc.equations import graph
 from irkpetsc.equations.calculus import Item, finite_part, whole_power
-from irkpetsc.equations.graph import DERIVATIVES, Interpreter, Node
+from irkpetsc.equations.graph import DERIVATIVES, FIELDS, ZERO, Interpreter, Node
+from irkpetsc.equations.points import Point
 
 EVEN, ODD, NEITHER = 1, -1, 0
 CLOSURES = {EVEN: "even", ODD: "odd", NEITHER: "open"}
@@ -23,6 +25,30 @@ _ODD_FUNCTIONS = {
 _EVEN_FUNCTIONS = {np.absolute, np.cos, np.cosh, np.hypot}
 #: A medium this small at a wall, beside its value at the next point, vanishes there.
 _VANISHING = 1e-10
+#: A lack of symmetry this small, beside a medium's largest value, does less harm than a closure.
+_SLIGHT = 1e-7
+#: The points beside a wall by which symmetry is judged, and the shares of a run at which it is.
+_NEAREST, _TIMES = 8, (0.0, 0.31, 0.83)
+
+
+def _finite(lines: Array) -> Array:
+    """Values beside a pole, or if they blow up there, reciprocals of the same size and parity."""
+    if len(lines) < 2 or not abs(lines[0]).max() > 1e10 * abs(lines[1]).max() > 0:
+        return lines
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(abs(lines[1]).max() ** 2 / lines, posinf=0, neginf=0)
+
+
+def _asymmetries(lines: Array) -> Array:
+    """The size of values beside a wall, and their roughness: as they are, even, and odd."""
+    width = len(lines) - 2
+
+    def roughness(values: Array, order: int) -> float:
+        return float(abs(np.diff(values, order, axis=0)).max()) / 2**order
+
+    even, odd = (np.concatenate([s * lines[width:0:-1], lines[: width + 1]]) for s in (1, -1))
+    if_odd = max(roughness(odd, 2 * width - 1), abs(lines[0]).max())
+    return np.array([abs(lines).max(), roughness(lines, width), roughness(even, 2 * width), if_odd])
 
 
 class Mirror:
@@ -31,9 +57,56 @@ class Mirror:
     def __init__(self, domain: Domain, axis: int, side: int, fields: list[Node]) -> None:
         self._domain, self._axis, self._side = domain, axis, side
         closures = (sides[side] for sides in domain.sides[axis])
+        self._fields = fields
         self._known = {
             f: ODD if c == "odd" else EVEN for f, c in zip(fields, closures, strict=True)
         }
+
+    def is_symmetric(self, rates: Sequence[Node], duration: float | None) -> bool:
+        """Whether the spacing is, and each of the expanded rates has the parity of its field."""
+
+        def is_given(node: Node) -> bool:
+            return not node.needs & (FIELDS | DERIVATIVES) or isinstance(node.op, Item)
+
+        if self._classified([self._domain.spacings[self._axis]]) == NEITHER:
+            return False
+        strict, absent = Mirror(self._domain, self._axis, self._side, self._fields), {}
+        constants, given = self._domain.scope.constants, self._domain.problem.coefficients
+        points = {id(constants[name]) for name in given if isinstance(given[name], Point)}
+        for node in filter(is_given, graph.ordered(rates, is_given)):
+            parity = None  # What cannot be traced is trusted, and a point suits either closure.
+            if not (
+                node.needs & FIELDS or any(id(n.payload) in points for n in graph.ordered([node]))
+            ):
+                clock = [n for n in graph.ordered([node]) if n.op == "input"]
+                times = [share * (duration or 1) for share in _TIMES[: 3 if clock else 1]]
+                evaluate = Interpreter([node], clock)
+                parity = self._classified([evaluate(dict.fromkeys(clock, t))[0] for t in times])
+            if parity is None:
+                absent[node] = ZERO
+            else:
+                strict._known[node] = parity
+        return all(
+            rate is ZERO or strict.parity(rate) == self._known[field]
+            for rate, field in zip(graph.substituted(rates, absent), self._fields, strict=True)
+        )
+
+    def _classified(self, samples: Sequence[Array]) -> int | None:
+        """The parity of arrays over the grid, or None if they vanish near the wall."""
+        grid, found = self._domain.grid, np.zeros(5)
+        for values in samples:
+            shape = np.broadcast_shapes(np.shape(values), self._domain.parameters[self._axis].shape)
+            lines = np.moveaxis(np.broadcast_to(values, shape), -1 - self._axis, 0)
+            near = (lines[::-1] if self._side else lines)[:_NEAREST]
+            found[4] = max(found[4], np.nanmax(abs(lines[1:-1]), initial=0))
+            if grid.lines[self._axis].neighbours[self._side] == MPI.PROC_NULL and len(near) > 3:
+                found[:4] = np.fmax(found[:4], _asymmetries(_finite(near)))
+        grid.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+        size, roughness, if_even, if_odd, peak = found
+        if size <= _SLIGHT * peak:
+            return None
+        allowed = 3 * roughness + _SLIGHT * peak
+        return NEITHER if min(if_even, if_odd) > allowed else EVEN if if_even <= if_odd else ODD
 
     def parity(self, root: Node) -> int:
         def is_medium(node: Node) -> bool:
@@ -57,7 +130,7 @@ class Mirror:
 
         if grid.lines[self._axis].neighbours[self._side] == MPI.PROC_NULL:
             (values,) = Interpreter([node])({}, nearest)
-            values = abs(values).reshape(len(values), -1).max(axis=1)
+            values = abs(_finite(values)).reshape(len(values), -1).max(axis=1)
             sizes[: len(values)] = np.nan_to_num(values)
         grid.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return ODD if sizes[0] <= _VANISHING * sizes[1] and sizes[2] < 3 * sizes[1] else EVEN

@@ -105,7 +105,7 @@ class Tracer:
     """Holds the graph's leaves. ``state`` is the initial one. Methods are collective."""
 
     def __init__(self, domain: Domain, state: Array) -> None:
-        self._domain, self._state, self._comm = domain, state, domain.grid.comm
+        self._domain, self.initial, self._comm = domain, state, domain.grid.comm
         #: What went wrong in users' functions since the last good step, on this rank.
         self.mistakes: list[str] = []
         self.time = graph.leaf("input", "t", TIME)
@@ -148,9 +148,9 @@ class Tracer:
         if value.of_state and not value.takes_derivatives:
             # The attempt may have ended before it came to a derivative.
             with suppress(Mistake):
-                value(0.0, self._state)
+                value(0.0, self.initial)
         if not self._comm.allreduce(value.takes_derivatives, MPI.LOR):
-            first = first_values(self._comm, value, self._state)
+            first = first_values(self._comm, value, self.initial)
             # A forcing is linear whatever it does, and may hold what tracing would freeze.
             traced = self._attempt(value, 1) if value.inputs else None
             return self._opaque(value, first) if traced is None else traced

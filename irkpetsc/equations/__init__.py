@@ -1,6 +1,16 @@
 """How a problem is described. Describing one starts neither PETSc nor MPI."""
 
-from irkpetsc.equations.axes import Axis, Dirichlet, Outflow, Periodic, Sponge, Wall, clustered
+from irkpetsc.equations.axes import (
+    Axis,
+    Condition,
+    Dirichlet,
+    Outflow,
+    Periodic,
+    Pole,
+    Sponge,
+    Wall,
+    clustered,
+)
 from irkpetsc.equations.data import from_file
 from irkpetsc.equations.points import point
 from irkpetsc.equations.problem import Filter, Problem
@@ -10,12 +20,14 @@ from irkpetsc.equations.terms import Advection, Diffusion, Flux, Source
 __all__ = [
     "Advection",
     "Axis",
+    "Condition",
     "Diffusion",
     "Dirichlet",
     "Filter",
     "Flux",
     "Outflow",
     "Periodic",
+    "Pole",
     "Problem",
     "Source",
     "Sponge",

@@ -49,6 +49,27 @@ class Wall:
         object.__setattr__(self, "origin", caller())
 
 
+class Pole(Wall):
+    """The axis of symmetry, or the centre, at radius zero. The named fields are odd about it."""
+
+
+@dataclass(frozen=True)
+class Condition:
+    """An end at which ``residuals``, one expression or a list of them, vanish.
+
+    It is a function of the fields, their derivatives, the time, position, and the outward unit
+    normal ``nx``, ``ny``, ``nz``.
+    """
+
+    residuals: Any
+    origin: str = field(default_factory=caller, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        given = self.residuals if isinstance(self.residuals, list | tuple) else [self.residuals]
+        if not (given and all(map(callable, given))):
+            raise InputError("Condition takes a function, as in Condition(lambda u: dx(u) - 1).")
+
+
 @dataclass(frozen=True)
 class Sponge:
     """An absorbing layer beyond the end of an axis. Results leave it out.
@@ -93,7 +114,7 @@ class Outflow:
             raise InputError(f"Outflow takes a Sponge or nothing, not {self.sponge!r}.")
 
 
-Boundary = Periodic | Dirichlet | Wall | Outflow
+Boundary = Periodic | Dirichlet | Wall | Outflow | Condition
 
 
 @dataclass(frozen=True)
@@ -128,7 +149,8 @@ class Axis:
             if not isinstance(side, Boundary):
                 raise InputError(
                     f"{side!r} is no boundary condition. "
-                    "Use Periodic(), Dirichlet(...), Wall(...) or Outflow()."
+                    "Use Periodic(), Dirichlet(...), Wall(...), Pole(...), Condition(...) or "
+                    "Outflow()."
                 )
         if not (self.mapping is None or callable(self.mapping)):
             raise InputError("A mapping is a function. For given points use Axis.from_coordinates.")

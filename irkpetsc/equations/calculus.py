@@ -121,7 +121,7 @@ class Item:
         return entries[self.key]
 
 
-def _slope(node: Node, k: int) -> Node | float:
+def slope_of(node: Node, k: int) -> Node | float:
     assert not isinstance(node.op, str)
     rules = SMOOTH.get(node.op) or PIECEWISE.get(node.op)
     if not rules:
@@ -146,7 +146,7 @@ def _change(node: Node, changes: Mapping[Node, Node]) -> Node:
         return node.on(own)
     if op is np.where:
         return node.on([node.args[0], *own[1:]])
-    return total(change * _slope(node, k) for k, change in enumerate(own) if change is not ZERO)
+    return total(change * slope_of(node, k) for k, change in enumerate(own) if change is not ZERO)
 
 
 def tangent(

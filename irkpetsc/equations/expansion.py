@@ -47,7 +47,7 @@ def outer_derivatives(roots: Sequence[Node]) -> list[Node]:
     return [n for n in graph.ordered(roots, lambda n: not n.is_pointwise) if not n.is_pointwise]
 
 
-def _is_formula(node: Node) -> bool:
+def is_formula(node: Node) -> bool:
     """Whether it is a smooth function of the coordinates, and perhaps of time."""
     if node.needs & (FIELDS | DERIVATIVES):
         return False
@@ -63,7 +63,7 @@ def expanded(
     def along(arg: Node, axis: int, origin: str | None, flux_of: int | None = None) -> Node:
         form = {n: c for n, c in graph.linear_form(arg, POSITION).items() if not n.is_uniform}
         # Where the axis wraps round, a formula such as the shear in `u + y` need not.
-        exact = list(filter(_is_formula, form)) if periodic[axis] or _is_formula(arg) else []
+        exact = list(filter(is_formula, form)) if periodic[axis] or is_formula(arg) else []
         if len(form) > 1 and not exact:
             form = graph.linear_form(arg)
         slopes = tangent(exact, {coordinates[axis]: ONE})

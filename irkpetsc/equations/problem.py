@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from irkpetsc.equations.axes import Axis, Dirichlet, Wall
+from irkpetsc.equations.axes import Axis, Dirichlet, Pole, Wall
 from irkpetsc.equations.checks import require_finite, require_positive
 from irkpetsc.equations.origins import Mistake, caller
 from irkpetsc.equations.terms import Advection, Diffusion, Flux, Term
@@ -38,6 +38,8 @@ class Problem:
         The names of the unknowns.
     axes
         x, y and z, as far as the problem has them.
+    coordinates
+        For a curved grid, ``(x, y[, z])``: a function of the axes' values, arrays, or a file.
     rate, terms
         The time derivative of each field, and terms that add to it.
     initial, exact
@@ -57,6 +59,7 @@ class Problem:
 
     fields: Sequence[str]
     axes: Sequence[Axis] = ()
+    coordinates: Any = None
     rate: Any = None
     terms: Sequence[Term] = ()
     initial: Any = None
@@ -97,6 +100,13 @@ class Problem:
             raise InputError(f"The filter must be a Filter, such as Filter({self.filter!r}).")
         for name in ("t_end", "cfl", "dt"):
             require_positive(name, getattr(self, name))
+        if self.coordinates is not None:
+            if len(self.axes) < 2:
+                raise InputError("A curved grid has two or three axes. Stretch one by its mapping.")
+            if any(isinstance(side, Pole) for axis in self.axes for side in axis.ends):
+                raise InputError(
+                    "A Pole needs straight axes, and so a problem without coordinates."
+                )
         self._check_names()
         self._check_directions()
         probes: dict[str, Any] = {k: (v,) if np.isscalar(v) else v for k, v in self.probes.items()}
@@ -145,7 +155,7 @@ class Problem:
             raise InputError(f"Probe {name!r} needs a list of {len(self.axes)} coordinates.")
         for letter, axis, x in zip("xyz", self.axes, position, strict=False):
             require_finite(f"Each coordinate of probe {name!r}", x)
-            if not axis.start <= x <= axis.end:
+            if self.coordinates is None and not axis.start <= x <= axis.end:
                 raise InputError(
                     f"Probe {name!r} has {letter} = {x}, outside [{axis.start}, {axis.end}]."
                 )

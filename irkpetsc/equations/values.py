@@ -31,6 +31,7 @@ class Scope:
     periods: tuple[float | None, ...]
     indices: tuple[Array, ...]
     constants: dict[str, Array]
+    is_curved: bool = False
 
     @property
     def domain(self) -> tuple[int, ...]:
@@ -57,6 +58,14 @@ def _functions(given: Any) -> Iterator[Callable[..., Any]]:
             yield from _functions(item)
 
 
+def _flattened(value: Any) -> list[Any]:
+    is_list = isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0
+    if not (is_list or isinstance(value, Mapping | list | tuple)):
+        return [value]
+    items = value.values() if isinstance(value, Mapping) else value
+    return [each for item in items for each in _flattened(item)]
+
+
 def _arguments(function: Callable[..., Any], known: Sequence[str], fields: Sequence[str]) -> list:
     names = []
     for name, parameter in inspect.signature(function).parameters.items():
@@ -68,7 +77,7 @@ def _arguments(function: Callable[..., Any], known: Sequence[str], fields: Seque
             if name in fields:
                 raise InputError(
                     f"the field {name} cannot be an argument. Only a Flux, a Source, the rate, "
-                    "an integrand or an output can depend on the fields."
+                    "a Condition, an integrand or an output can depend on the fields."
                 )
             raise unknown_name("argument", name, known)
     return names
@@ -83,7 +92,8 @@ class Value:
         Names it in messages. Its last word is the dataset that a scalar looks for in a file.
     kind
         ``"fields"`` gives arrays by field number. ``"diagonal"`` does too, and lets one value
-        serve all fields. ``"matrix"`` gives them by row and column, and ``"scalar"`` under 0.
+        serve all fields. ``"matrix"`` gives them by row and column, ``"scalar"`` under 0, and
+        ``"list"`` by their place in a list of any length.
     of_state
         Whether its functions may take the fields as arguments, and take derivatives.
     """
@@ -133,7 +143,7 @@ class Value:
     ) -> dict[Any, Any]:
         refusal = (
             f"{self.what} cannot take derivatives here. They belong in the rate, a Flux, a Source, "
-            "an integrand or an output."
+            "a Condition, an integrand or an output."
         )
         call = Call(self.scope.shape, None if may_differentiate else refusal)
         token, names = current_call.set(call), {"t": np.float64(t), **self._constants, **names}
@@ -180,7 +190,7 @@ class Value:
         name = self.scope.fields[key] if self.kind == "fields" else self.what.split()[-1]
         if (value, name) not in self._files:
             where = self.scope.coordinates, self.scope.periods, self.scope.indices
-            self._files[value, name] = value.read(*where, name)
+            self._files[value, name] = value.read(*where, name, self.scope.is_curved)
         return self._files[value, name]
 
     def _by_field(self, value: Any, depth: int = 1) -> dict[int, Any] | None:
@@ -208,6 +218,8 @@ class Value:
             raise InputError(f"{self.what} is None. Does the function lack a return?")
         if self.kind == "scalar":
             return {0: value}
+        if self.kind == "list":
+            return dict(enumerate(_flattened(value)))
         entries = self._by_field(value, 2 if self.kind == "matrix" else 1)
         if entries is None:
             entries = dict.fromkeys(range(len(self.scope.fields)), value)

@@ -148,6 +148,14 @@ def _range(values: Array) -> Limits:
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
 
 
+def _corners(centres: Array) -> Array:
+    """Of the cells of a curved plane."""
+    for _ in range(2):
+        padded = np.pad(centres, [(1, 1), (0, 0)], "reflect", reflect_type="odd")
+        centres = (padded[1:] + padded[:-1]).T / 2
+    return centres
+
+
 def _draw(axes: Axes, frame: Frame, values: Array, label: str, limits: Limits | None) -> None:
     low, high = limits or _range(values)
     axes.set_title(folded(label, 32), parse_math=False)
@@ -164,9 +172,9 @@ def _draw(axes: Axes, frame: Frame, values: Array, label: str, limits: Limits | 
     colours: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
     if min(-low, high) >= 0.05 * largest:
         colours = {"cmap": _DIVERGING, "vmin": -largest or -1, "vmax": largest or 1}
-    mesh = axes.pcolormesh(
-        *frame.axes.values(), values, shading="nearest", rasterized=True, **colours
-    )
+    x, y = frame.axes.values()
+    x, y = (x, y) if x.ndim == 1 else (_corners(x), _corners(y))
+    mesh = axes.pcolormesh(x, y, values, shading="auto", rasterized=True, **colours)
     if _aspect(frame):
         axes.set_aspect("equal")
     bar = axes.figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))

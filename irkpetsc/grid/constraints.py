@@ -57,8 +57,17 @@ class Constraints:
         every_point, every_projector = np.concatenate(points), np.concatenate(projectors)
         self.points, first, counts = np.unique(every_point, return_index=True, return_counts=True)
         self.projectors = every_projector[first]
-        for i in np.flatnonzero(counts > 1):
-            self.projectors[i] = _common_projector(every_projector[every_point == self.points[i]])
+        self._corners = np.flatnonzero(counts > 1)
+        self._sharing = np.empty((len(self._corners), fields, fields))
+        for i, sharing in zip(self._corners, self._sharing, strict=True):
+            own = every_projector[every_point == self.points[i]]
+            self.projectors[i] = _common_projector(own)
+            sharing[:] = np.linalg.pinv((np.eye(fields) - own).sum(axis=0) + self.projectors[i])
+
+    def shared(self, moves: Array) -> Array:
+        """For each point, the one move that suits all its faces, from the sum of their own."""
+        moves[self._corners] = np.einsum("nij,nj->ni", self._sharing, moves[self._corners])
+        return moves
 
     def apply(self, state: Array) -> None:
         """Project a state of shape ``(parts, fields, points)`` in place."""

@@ -68,6 +68,8 @@ class Operator:
         Evaluates E, on arrays that a `Select` has cut down or averaged if one is given.
     product
         ``product(u, result)`` applies all but P, and is collective.
+    is_curved
+        Whether the grid is, so that each derivative is several sweeps with varying coefficients.
     """
 
     workspace: Workspace
@@ -78,6 +80,7 @@ class Operator:
     derivatives: Sequence[Derivative]
     entries: Callable[[Select | None], Block]
     product: Callable[[Array, Array], None]
+    is_curved: bool = False
 
     @property
     def grid(self) -> Grid:

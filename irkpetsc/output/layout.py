@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from irkpetsc.arrays import Array
@@ -18,6 +18,9 @@ _FORMAT_NAMES = {
     *("t", "probe", "probes", "integrals", "error", "checkpoint"),
     *(prefix + axis for prefix in ("", "grid_", "probe_") for axis in AXES),
 }
+#: On a curved grid x, y and z are positions, and the axes' own values have this before the letter.
+AXIS_PREFIX = "axis_"
+_CURVED_NAMES = {AXIS_PREFIX + axis for axis in AXES}
 # A slash would make a group, XDMF reads ':' and '|' as separators, and netCDF refuses the rest.
 _DATASET_NAME = re.compile(r"\w[^/:|]*(?<! )")
 
@@ -33,7 +36,9 @@ class Layout:
     Attributes
     ----------
     coordinates
-        The points of the whole grid.
+        The values of each axis, on the whole grid.
+    chart
+        On a curved grid, what gives the positions of a box of such values.
     owned
         This rank's box. Its state has the shape ``(fields, nz, ny, nx)``, less the absent axes.
     window
@@ -52,10 +57,11 @@ class Layout:
     probes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     integrals: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
+    chart: Callable[..., Array] | None = None
 
     def __post_init__(self) -> None:
         for name in self.observed:
-            _check_name("field", name, _FORMAT_NAMES)
+            _check_name("field", name, _FORMAT_NAMES | (_CURVED_NAMES if self.chart else set()))
         for name in self.integrals:
             _check_name("integral", name, _SERIES_NAMES)
         for name in self.probes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import h5py
 import numpy as np
@@ -22,7 +23,10 @@ _MOST_POINTS = 2048
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Fields on a line or a plane at one time. ``errors`` is empty except at the final time."""
+    """Fields on a line or a plane at one time. ``errors`` is empty except at the final time.
+
+    A plane of a curved grid has two coordinates of each of its points as its ``axes``.
+    """
 
     t: float
     axes: dict[str, Array]
@@ -51,7 +55,8 @@ class Section:
         if not len(self.times):
             raise InputError("The file holds no snapshot yet.")
         self.fields = _chosen("field", fields, schema.columns(file))
-        grid = {axis: file[axis][:] for axis in schema.axes(file)}
+        prefix = schema.axis_prefix(file)
+        grid = {axis: file[prefix + axis][:] for axis in schema.axes(file)}
         for axis in cuts.keys() - grid.keys():
             raise InputError(f"Cannot slice along {axis}: the file has no such axis.")
         spans = {axis: range(len(points)) for axis, points in grid.items()}
@@ -62,12 +67,14 @@ class Section:
             z = grid["z"][spans["z"]]
             middle = _nearest("z", z, (z[0] + z[-1]) / 2)
             spans["z"] = spans["z"][middle : middle + 1]
-        self.cuts = {axis: grid[axis][span[0]] for axis, span in spans.items() if len(span) == 1}
+        self.cuts = {
+            prefix + axis: grid[axis][span[0]] for axis, span in spans.items() if len(span) == 1
+        }
 
         free = {axis: span for axis, span in spans.items() if len(span) > 1}
         if len(free) > 1:
             free = {a: span[:: math.ceil(len(span) / _MOST_POINTS)] for a, span in free.items()}
-        self.axes = {axis: grid[axis][span] for axis, span in free.items()}
+        self.axes = {prefix + axis: grid[axis][span] for axis, span in free.items()}
         # HDF5 would make a system call for each point of a strided row, so rows are read whole.
         self._row_stride = free["x"].step if "x" in free else 1
         self._selection = tuple(
@@ -76,6 +83,17 @@ class Section:
             else span.start
             for axis, span in reversed(spans.items())
         )
+        if prefix and len(free) == 2:
+            self.axes = self._projected(list(grid))
+
+    def _projected(self, names: list[str]) -> dict[str, Array]:
+        """A curved plane's two coordinates, or its axes if no two would tell its points apart."""
+        positions = {x: self._file[x][self._selection][..., :: self._row_stride] for x in names}
+        for pair in combinations(names, 2):
+            (a, b), (c, d) = (np.gradient(positions[x]) for x in pair)
+            if abs(np.sign(a * d - b * c).mean()) == 1:
+                return {x: positions[x] for x in pair}
+        return self.axes
 
     def row_at(self, t: float | None) -> int:
         """The snapshot nearest to ``t``; by default the last."""

@@ -1,4 +1,4 @@
-"""Format version 1: the empty file, and how to recognise and read one. See docs/files.md."""
+"""The format: the empty file, and how to recognise and read one. See docs/files.md."""
 
 from __future__ import annotations
 
@@ -19,11 +19,12 @@ from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
 from irkpetsc.output.container import read_into
 from irkpetsc.output.growing import chunk_shape
-from irkpetsc.output.layout import AXES, Layout
+from irkpetsc.output.layout import AXES, AXIS_PREFIX, Layout
 from irkpetsc.schemes.tableau import Tableau
 
 FORMAT = "irkpetsc"
-FORMAT_VERSION = 1
+#: Only a curved grid needs version 2. Other files are written as version 1.
+FORMAT_VERSION = 2
 TEXT_BYTES = 8192  # of an attribute that is filled with JSON during the run
 
 _OWN_ATTRIBUTES = {
@@ -41,13 +42,16 @@ def empty_file(layout: Layout, settings: Mapping[str, Any], tableau: Tableau) ->
         _describe_run(file, settings, tableau)
         file.attrs.update(
             format=FORMAT,
-            format_version=np.int64(FORMAT_VERSION),
+            format_version=np.int64(2 if layout.chart else 1),
             irkpetsc_version=__version__,
             complete=np.int64(0),
             summary=_blank_text(),
         )
-        space = _axes(file, layout.kept_coordinates)
-        _table(file, "t", layout.saved, space)
+        space = _axes(file, layout.kept_coordinates, AXIS_PREFIX if layout.chart else "")
+        labels = (
+            _positions(file, layout.chart(*layout.kept_coordinates), space) if layout.chart else ""
+        )
+        _table(file, "t", layout.saved, space, labels)
         _table(file.create_group("error"), "time", layout.fields, space, few_rows=True)
         if layout.integrals:
             _table(file.create_group("integrals"), "time", layout.integrals, [])
@@ -160,6 +164,15 @@ def _axes(group: h5py.Group, coordinates: Sequence[Array], prefix: str = "") -> 
     ][::-1]
 
 
+def _positions(file: h5py.File, positions: Array, scales: list[h5py.Dataset]) -> str:
+    names = AXES[: len(scales)]
+    for name, values in zip(names, positions, strict=True):
+        file[name] = values
+        for dimension, scale in zip(file[name].dims, scales, strict=True):
+            dimension.attach_scale(scale)
+    return names
+
+
 def _table(
     group: h5py.Group,
     clock: str,
@@ -237,6 +250,11 @@ def columns(group: h5py.Group) -> list[str]:
 def axes(file: h5py.File) -> str:
     """The run's axes. A dataset of a user's own may have the name of another."""
     return AXES[: file["checkpoint"][columns(file["checkpoint"])[0]].ndim - 1]
+
+
+def axis_prefix(file: h5py.File) -> str:
+    """What comes before an axis's letter in the name of its values. It is empty unless curved."""
+    return AXIS_PREFIX if file.attrs["format_version"] > 1 else ""
 
 
 def has_series(file: h5py.File, name: str) -> bool:

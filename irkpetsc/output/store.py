@@ -160,7 +160,11 @@ class Store:
             raise InputError(f"{path} has an object of your own called 'probes'. Rename it.")
         for what, stored, wanted in (
             ("grid size", sizes("checkpoint/grid_"), [len(x) for x in layout.coordinates]),
-            ("snapshot size", sizes(""), [len(x) for x in layout.kept_coordinates]),
+            (
+                "snapshot size",
+                sizes(schema.axis_prefix(file)),
+                [len(x) for x in layout.kept_coordinates],
+            ),
             ("fields", names("checkpoint"), sorted(layout.fields)),
             ("saved fields", names("/"), sorted(layout.saved)),
             ("integrals", names("integrals"), sorted(layout.integrals)),
@@ -329,6 +333,8 @@ class Store:
             return
         start = time.monotonic()
         sizes = [len(points) for points in self._layout.kept_coordinates]
-        text = xdmf.describe(self.path.name, sizes, self._layout.saved, self._times)
+        text = xdmf.describe(
+            self.path.name, sizes, self._layout.saved, self._times, bool(self._layout.chart)
+        )
         replace_file(self._xdmf, text, durable=False)
         self._xdmf_due = start + (time.monotonic() - start) / _XDMF_SHARE

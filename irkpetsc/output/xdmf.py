@@ -18,9 +18,13 @@ def can_spell(name: str) -> bool:
 
 
 def describe(
-    source: str, sizes: Sequence[int], fields: Sequence[str], times: Sequence[float]
+    source: str,
+    sizes: Sequence[int],
+    fields: Sequence[str],
+    times: Sequence[float],
+    is_curved: bool = False,
 ) -> bytes:
-    """A time series of rectilinear grids with ``sizes`` points along x, y and z."""
+    """A time series of grids with ``sizes`` points along x, y and z."""
     source = "".join(c if c.isprintable() else "?" for c in source)  # or it would not be XML
     # The XDMF 2 reader trims spaces, and all that is not ASCII, from both ends of a reference.
     source = source if "!" <= source[:1] <= "~" else f"./{source}"
@@ -38,11 +42,16 @@ def describe(
     for row, t in enumerate(times):
         grid = SubElement(series, "Grid", Name="grid", GridType="Uniform")
         SubElement(grid, "Time", Value=repr(float(t)))
-        SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=_words(box))
-        geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
+        mesh, kind = ("3DRectMesh", "VXVYVZ")
+        if is_curved:
+            mesh, kind, box = f"{len(shape)}DSMesh", "_".join("XYZ"[: len(shape)]), shape
+        SubElement(grid, "Topology", TopologyType=mesh, Dimensions=_words(box))
+        geometry = SubElement(grid, "Geometry", GeometryType=kind)
         for axis, size in zip(AXES, sizes, strict=False):
-            _floats(geometry, [size], Format="HDF").text = f"{source}:/{axis}"
-        for _ in AXES[len(sizes) :]:
+            _floats(
+                geometry, shape if is_curved else [size], Format="HDF"
+            ).text = f"{source}:/{axis}"
+        for _ in "" if is_curved else AXES[len(sizes) :]:
             _floats(geometry, [1], Format="XML").text = "0"
         for name in fields:
             _field(grid, name, f"{source}:/{name}", row, [len(times), *shape], box)

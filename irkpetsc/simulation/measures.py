@@ -12,6 +12,7 @@ from mpi4py import MPI
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.collective import shared_mistakes
 from irkpetsc.discretise.discretisation import Discretisation
+from irkpetsc.equations.axes import Pole
 from irkpetsc.errors import RunError
 from irkpetsc.grid.geometry import Geometry
 from irkpetsc.stencils.closures import quadrature_weights
@@ -42,9 +43,13 @@ def _interpolation(geometry: Geometry, owned: slice, x: float) -> tuple[Array, A
 def _quadrature(discretisation: Discretisation, axis: int) -> Array:
     """The norm in which the derivative sums by parts, cut off where a sponge layer begins."""
     domain, owned = discretisation.domain, discretisation.grid.owned[axis]
-    geometry, sides = domain.geometries[axis], domain.sides[axis][0]
+    geometry, sides = domain.geometries[axis], [*domain.sides[axis][0]]
+    for side, end in enumerate(geometry.axis.ends):
+        # An integrand that holds the radius is odd, and a mirror's rule would be of second order.
+        if isinstance(end, Pole) and domain.has_room(axis, side):
+            sides[side] = "open"
     weights = quadrature_weights(
-        discretisation.stencil, geometry.points, *sides, owned.start, owned.stop
+        discretisation.stencil, geometry.points, sides[0], sides[1], owned.start, owned.stop
     )
     for sponge, depth in zip(geometry.sponges, geometry.depths(owned), strict=True):
         if sponge:
@@ -59,7 +64,8 @@ class Gauges:
         domain, grid = discretisation.domain, discretisation.grid
         problem, self._grid = domain.problem, grid
         self._probes, self._outputs = [], discretisation.observe
-        for position in problem.probes.values():
+        for name, given in problem.probes.items():
+            position = domain.located(given, f"Probe {name!r}")
             axes = [
                 _interpolation(*each)
                 for each in zip(domain.geometries, grid.owned, position, strict=True)
@@ -68,6 +74,7 @@ class Gauges:
             index = np.ravel_multi_index(np.ix_(*points), grid.shape).ravel()
             self._probes.append((index, reduce(np.multiply.outer, weights).ravel()))
         self._integrands = discretisation.expressions(problem.integrals, "the integrand of", state)
+        self._metrics = discretisation.compiler.metrics
         axes_used = range(len(grid.lines)) if problem.integrals else ()
         self._weights = [_quadrature(discretisation, axis) for axis in axes_used] or [np.ones(1)]
 
@@ -82,7 +89,9 @@ class Gauges:
         ]
         if self._integrands.roots:
             with np.errstate(all="ignore"):
-                values.append(reduce(np.matmul, self._weights, self._integrands.values(t, state)))
+                integrands = self._integrands.values(t, state)
+                integrands *= self._metrics.volume if self._metrics else 1
+                values.append(reduce(np.matmul, self._weights, integrands))
         return np.concatenate([[], *values])
 
 

@@ -48,6 +48,7 @@ def _layout(ready: Preparation) -> Layout:
         probes={name: tuple(position) for name, position in problem.probes.items()},
         integrals=tuple(problem.integrals),
         outputs=tuple(problem.outputs),
+        chart=ready.domain.chart,
     )
 
 

@@ -27,7 +27,7 @@ class Result:
     ----------
     fields, outputs, coordinates
         This rank's part of the final state and of the outputs, by name and shaped ``(z, y, x)``,
-        and its x, y and z.
+        and its x, y and z. On a curved grid those have the shape of a field.
     times, probes, integrals
         The time of each step taken by this call, with ``probes[name][field]`` and
         ``integrals[name]`` at those times. Empty if the problem has neither.

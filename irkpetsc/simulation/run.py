@@ -188,6 +188,7 @@ class _Run:
         """This rank's fields and coordinates, outside the sponge layers."""
         ready, domain = self.ready, self.ready.domain
         spans = zip(domain.geometries, domain.grid.owned, domain.window[::-1], strict=True)
+        along = tuple(g.coordinates(owned)[inside] for g, owned, inside in spans)
         observed = {
             name: ready.as_stored(values[domain.window].copy())
             for name, values in zip(
@@ -197,7 +198,7 @@ class _Run:
         return {
             "fields": {name: observed[name] for name in ready.problem.fields},
             "outputs": {name: observed[name] for name in ready.problem.outputs},
-            "coordinates": tuple(g.coordinates(owned)[inside] for g, owned, inside in spans),
+            "coordinates": tuple(domain.chart(*along)) if domain.chart else along,
         }
 
     def _note(self) -> str:

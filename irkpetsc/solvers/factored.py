@@ -34,7 +34,9 @@ MARGIN = 1.5
 
 def line_structure(operator: Operator) -> LineStructure:
     """What the factors of all shifts share. Collective."""
-    form = normal_form(operator, exact=range(len(operator.grid.lines)), mixed=False)
+    # On a curved grid exact lines cost four times as much, and save no iterations.
+    exact = range(0 if operator.is_curved else len(operator.grid.lines))
+    form = normal_form(operator, exact=exact, mixed=False)
     return LineStructure(
         operator.grid, form, operator.constraints, operator.stencil, operator.sides
     )

@@ -42,8 +42,9 @@ def _held(operator: Operator, axis: int) -> Array | None:
     """For each field and end, whether it is held. None unless each end simply holds some."""
     held = np.zeros((operator.fields, 2))
     for face in (face for face in operator.constraints.faces if face.axis == axis):
-        kept = np.diag(face.projector.reshape(-1, operator.fields, operator.fields)[0])
-        is_plain = np.isin(kept, (0, 1)).all() and (face.projector == np.diag(kept)).all()
+        P = face.projector.reshape(-1, operator.fields, operator.fields)
+        kept = P.any(axis=(0, 2))
+        is_plain = (P[:, kept][:, :, kept] == np.eye(kept.sum())).all()
         held[:, face.side] = 1 - kept if is_plain and not face.is_outflow else np.nan
     everywhere = np.array(operator.grid.comm.allgather(held)).max(axis=0)
     return None if np.isnan(everywhere).any() else everywhere > 0

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from discretise import manufactured
 from discretise.cases import CASES
+from discretise.systems import SYSTEMS
 
 import irkpetsc
 from irkpetsc import Advection, Axis, Filter, Outflow, Problem, Settings, Source, Wall, from_file
@@ -39,6 +40,31 @@ def one_sided_decay():
     return Problem(fields="u", axes=Axis(0, 1, 41), terms=terms, initial=1)
 
 
+def curved(name, end):
+    fields, rate, rest, ends = SYSTEMS[name]
+
+    def initial(x, y):
+        return [level + 0.01 * np.sin(x + 2 * y) for level in np.broadcast_to(rest, len(fields))]
+
+    return Problem(
+        fields=fields,
+        axes=[Axis(0, 1, 23, ends[end]), Axis(0, 1, 25, ends[end])],
+        coordinates=lambda a, b: (a * (1 + 0.2 * b * b), b * (1 + 0.1 * np.sin(a))),
+        rate=rate,
+        initial=initial,
+        dt=0.02,
+    )
+
+
+def sphere():
+    return Problem(
+        fields=["p", "u"],
+        axes=Axis(0, 1, 43, irkpetsc.Pole("u"), Wall("u")),
+        rate=lambda x, p, u: [-irkpetsc.dx(u) - 2 * u / x, -irkpetsc.dx(p)],
+        initial={"p": lambda x: np.exp(-9 * x * x)},
+    )
+
+
 def runs(folder):
     chosen = ["oblique inflow", "piston", "changing medium", "heat, given values", "room"]
     chosen += ["rotating water", "turning flow", "linear flux"]
@@ -56,6 +82,9 @@ def runs(folder):
     yield "vortex", irkpetsc.load_problem("vortex"), {"n": [31, 34]}
     yield "viscous-burgers", irkpetsc.load_problem("viscous-burgers"), {"n": 101}
     yield "convection3d", irkpetsc.load_problem("convection3d", {"k": 0.2}), {"n": [21, 22, 23]}
+    for name, end in (("solid", "free"), ("gas", "cooled"), ("membrane", "absorbing")):
+        yield f"curved {name}", curved(name, end), {}
+    yield "pole", sphere(), {}
     pulse = irkpetsc.load_problem("acoustic-pulse")
     axis = Axis(-8, 8, 17, Outflow(irkpetsc.Sponge(20)))
     yield "acoustic-pulse", replace(pulse, axes=[axis, axis], probes={}), {}

@@ -160,3 +160,31 @@ def test_the_taylor_green_vortex_loses_the_kinetic_energy_that_it_dissipates():
     assert dissipation[0] / (2 * np.pi) ** 3 == pytest.approx(3 / 4 / 100, rel=1e-4)
     assert kinetic[0] - kinetic[-1] == pytest.approx(trapezoid(dissipation, result.times), rel=0.01)
     assert total == pytest.approx(total[0], rel=1e-13)
+
+
+def test_the_cylinder_scatters_as_the_hankel_series_says():
+    result = run("cylinder")
+    spacing = np.diff(np.hypot(*result.coordinates)[:, 0])
+    assert spacing.max() / spacing.min() > 48
+    assert result.error_max < 0.005 * abs(result.fields["p"]).max()
+
+
+def test_lambs_surface_wave_has_rayleighs_speed():
+    result, speed = run("lamb", t_end=26.5), math.sqrt(2 - 2 / math.sqrt(3))
+    t, (near, far) = result.times, (result.probes[name]["v"] for name in ("near", "far"))
+    delays = np.linspace(8, 9.5, 1501)
+    overlaps = [np.interp(t - delay, t, near, 0) @ far for delay in delays]
+    assert 8 / delays[np.argmax(overlaps)] == pytest.approx(speed, rel=0.002)
+
+
+@pytest.mark.parametrize("amplitude", [1e-5, 0.05])
+def test_the_channels_wave_has_orszags_speed_at_steps_set_by_the_flow(amplitude):
+    result = run("channel", {"amplitude": amplitude}, t_end=100 if amplitude < 1e-3 else 12)
+    assert result.cfl > 1e4
+    assert result.snes_iterations < 25 * result.steps
+    wave = result.integrals["cosine"] + 1j * result.integrals["sine"]
+    speed, growth = np.polyfit(
+        result.times, np.c_[np.unwrap(np.angle(wave)), np.log(abs(wave))], 1
+    )[0]
+    assert speed == pytest.approx(0.23752649, rel=0.005 if amplitude < 1e-3 else 0.1)
+    assert amplitude > 1e-3 or growth == pytest.approx(0.00373967, rel=0.005)
