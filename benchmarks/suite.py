@@ -13,6 +13,7 @@ BENCHMARKS = {
     "compile_time": "stock",
     "time_to_error": "stock",
     "against_explicit": "explicit",
+    "tolerance": "tolerance",
     "main_job": "large_runs",
     "low_mach": "large_runs",
     "against_release": "release",

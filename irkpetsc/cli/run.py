@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
     add("--scheme", metavar="NAME|FILE|auto", help="the time scheme; auto designs one for this run")
     add("--stages", type=int, metavar="S", help="the stages of a designed scheme (default 3)")
-    add("--tolerance", type=float, metavar="E", help="design the cheapest run with RMS error E")
+    add("--tolerance", type=float, metavar="E", help="choose the scheme and step for RMS error E")
     add("--solver", metavar="auto|fourier|modes|lines|assembled", help="how stages are solved")
     add("--filter", type=_filter, metavar="NAME[:STRENGTH]", help="filter after every step")
 

@@ -24,6 +24,7 @@ _RIVALS = {
     rivals.rk46nl: "Berland, Bogey and Bailly, Comput. Fluids 35 (2006) 1459-1463",
     rivals.ilddrk: "Najafi-Yazdi and Mongeau, J. Comput. Phys. 233 (2013) 315-323",
     rivals.nazari: "Nazari, Mohammadian and Charron, J. Comput. Phys. 286 (2015) 38-48",
+    rivals.dop853: "Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, II.10",
 }
 
 

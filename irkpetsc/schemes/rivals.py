@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import json
+from importlib.resources import files
+
 import numpy as np
 
 from irkpetsc.schemes.tableau import Tableau
@@ -21,6 +24,12 @@ def rk46nl() -> Tableau:
         w = alpha_i * w + f
         u.append(u[-1] + beta_i * w)
     return Tableau(u[:-1], u[-1], name="rk46nl")
+
+
+def dop853() -> Tableau:
+    """Dormand and Prince's twelve explicit stages of order 8, without their error estimates."""
+    rows = json.loads(files(__package__).joinpath("dop853.json").read_bytes())
+    return Tableau([row + [0] * (12 - len(row)) for row in rows["A"]], rows["b"], name="dop853")
 
 
 def ilddrk() -> Tableau:

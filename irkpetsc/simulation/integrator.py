@@ -1,4 +1,4 @@
-"""A discretisation as a PETSc TS: its clock, and what it must save to go on exactly."""
+"""The loop over a run's steps: its clock, and what it must save to go on exactly."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from petsc4py import PETSc
 
 from irkpetsc import runtime, stepping
 from irkpetsc.arrays import Array
-from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.errors import InputError, RunError
-from irkpetsc.kernels.vectors import accumulate, combine
 from irkpetsc.output.results import Checkpoint
-from irkpetsc.schemes import Tableau
+from irkpetsc.simulation.changes import PACE
+from irkpetsc.simulation.pace import Pace
 from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
-from irkpetsc.simulation.preparation import MOST_STEPS, Preparation, Steps
-from irkpetsc.solvers.backends import GridLinearisation
+from irkpetsc.simulation.plan import Plan
+from irkpetsc.simulation.preparation import Preparation, Steps
+from irkpetsc.simulation.solver_setup import create_ts, use_method
 
 #: The relative tolerance of stage solves in a run of up to `SHORT_RUN` steps. Their errors add up,
 #: so longer runs tighten it in proportion, as far as `TIGHTEST`.
@@ -24,69 +24,50 @@ TOLERANCE, SHORT_RUN, TIGHTEST = 1e-10, 1000, 1e-12
 _STEPPER = "stepper "
 
 
-class GridJacobian:
-    """Offers the stepper the shifted solves of one back end."""
-
-    def __init__(self, discretisation: Discretisation, back_end: str) -> None:
-        self.discretisation, self.name = discretisation, back_end
-        self.constant, self.homogeneous = discretisation.is_constant, discretisation.is_homogeneous
-        self.fields, self._shape = (
-            len(discretisation.domain.fields),
-            (-1, *discretisation.grid.shape),
-        )
-
-    def rate(self, t: float, u: Array, out: Array) -> None:
-        self.discretisation.rate(t, u.reshape(self._shape), out.reshape(self._shape))
-
-    combine, accumulate = staticmethod(combine), staticmethod(accumulate)
-
-    def linearise(self, t: float, u: PETSc.Vec) -> GridLinearisation:
-        operator = self.discretisation.linearise(t, self.discretisation.grid.read(u))
-        return GridLinearisation(operator, self.name)
-
-
-def _create_ts(ready: Preparation, back_end: str, tableau: Tableau, steps: Steps) -> PETSc.TS:
-    discretisation, grid, solution = ready.discretisation, ready.grid, ready.solution
-    discretisation.dt = steps.dt
-
-    def rate(_: PETSc.TS, t: float, u: PETSc.Vec, f: PETSc.Vec) -> None:
-        discretisation.rate(t, grid.read(u), grid.write(f))
-
-    sizes = solution.getSizes()
-    jacobian = PETSc.Mat().createPython(
-        (sizes, sizes), GridJacobian(discretisation, back_end), comm=solution.comm
-    )
-    ready.cleanup.callback(jacobian.destroy)
-    jacobian.setUp()
-    ts = PETSc.TS().create(solution.comm)
-    ready.cleanup.callback(ts.destroy)
-    tolerance = max(TOLERANCE * min(SHORT_RUN / steps.count, 1), TIGHTEST)
-    stepping.use_tableau(ts, tableau, rtol=tolerance)
-    ts.setRHSFunction(rate)
-    ts.setRHSJacobian(lambda *_: None, jacobian, jacobian)
-    ts.setSolution(solution)
-    # The run ends from its post-step hook; the end time matters only to an adaptive step.
-    mode = PETSc.TS.ExactFinalTime
-    ts.setExactFinalTime(mode.MATCHSTEP if is_adaptive() else mode.STEPOVER)
-    ts.setFromOptions()
-    ts.setTimeStep(steps.dt)
-    ts.setMaxSteps(MOST_STEPS)
-    ts.setMaxTime(steps.end if is_adaptive() else 2 * steps.end)
-    ts.setErrorIfStepFails(False)
-    return ts
-
-
 class TimeLoop:
-    """Takes fixed steps, unless PETSc's options ask for error control. Every call is collective."""
+    """Takes fixed steps, unless the plan or PETSc's options control the error. All collective."""
 
-    def __init__(self, ready: Preparation, back_end: str, tableau: Tableau, steps: Steps) -> None:
+    def __init__(self, ready: Preparation, back_end: str, plan: Plan) -> None:
+        tableau, steps = plan.design.tableau, plan.steps
         self._ready, self._steps, self.is_adaptive = ready, steps, is_adaptive()
+        self.pace = Pace(ready, plan, back_end) if plan.aim and not self.is_adaptive else None
+        #: Whether the pace has changed the step.
+        self.has_changed = False
         #: The steps taken, and the time that the next one starts from.
         self.step, self.clock = 0, 0.0
         self._origin = 0, 0.0  # the step and time since which the steps have had this size
         self._earlier_iterations, self._is_explicit = (0, 0), tableau.is_explicit
         self._first: Array | None = None  # the initial state, while a restart is being set up
-        self._ts = _create_ts(ready, back_end, tableau, steps)
+        self._ts = create_ts(ready.discretisation, ready.solution, back_end, ready.cleanup)
+        ready.discretisation.dt, self._tableau = steps.dt, tableau
+        rtol = plan.rtol or max(TOLERANCE * min(SHORT_RUN / steps.count, 1), TIGHTEST)
+        use_method(self._ts, tableau, rtol, steps.dt, steps.end if self.is_adaptive else None)
+        self._is_rtol_given = "ts_irkpetsc_rtol" in numerical_options()
+
+    def _change_steps(self, origin: tuple[int, float], count: int) -> None:
+        """Go from ``origin`` to the end in so many more steps, with the stepper's memory wiped."""
+        assert self.pace
+        (step, t), end = origin, self._steps.end
+        self._origin, self._steps = origin, Steps(step + count, (end - t) / count, end)
+        self.has_changed, rtol = True, None if self._is_rtol_given else self.pace.rtol
+        stepping.use_tableau(self._ts, self._tableau, rtol=rtol)
+        self._ts.setTimeStep(self._steps.dt)
+        self._ready.discretisation.dt = self._steps.dt
+
+    def _accept_step(self) -> bool:
+        """Move the clock past the step just taken, unless the pace has it taken again."""
+        change = self.pace and self.pace.after_step(self.step + 1, self.clock, self._steps.dt)
+        if is_accepted := not (change and change.is_rejected):
+            self.step += 1
+            fixed = self._origin[1] + (self.step - self._origin[0]) * self._steps.dt
+            self.clock = self._ts.getTime() if self.is_adaptive else fixed
+        elif self.pace:
+            self.pace.undo()
+            self._ts.setStepNumber(self.step)
+        if change:
+            self._change_steps((self.step, self.clock), change.count)
+        self._ts.setTime(self.clock)
+        return is_accepted
 
     @property
     def is_finished(self) -> bool:
@@ -106,7 +87,8 @@ class TimeLoop:
     @property
     def dt(self) -> float:
         """The step, or under error control the mean of those taken."""
-        return self.t / self.step if self.is_adaptive and self.step else self._steps.dt
+        is_uneven = self.is_adaptive or self.has_changed
+        return self.t / self.step if is_uneven and self.step else self._steps.dt
 
     @property
     def iterations(self) -> tuple[int, int]:
@@ -126,9 +108,8 @@ class TimeLoop:
                 raise
             given = " ".join(f"-{name} {value or ''}".strip() for name, value in options.items())
             raise InputError(f"{cause} Check the options {given}.") from error
-        if not (
-            problem.probes or problem.integrals or ready.discretisation.changes_state_after_steps
-        ):
+        is_read = problem.probes or problem.integrals or self.pace
+        if not (is_read or ready.discretisation.changes_state_after_steps):
             stepper = self._ts.getPythonContext()
             stepper.defer(
                 self._ts,
@@ -146,16 +127,16 @@ class TimeLoop:
         def post_step(ts: PETSc.TS) -> None:
             if ts.getConvergedReason() < 0:
                 return
-            self.step += 1
-            fixed = self._origin[1] + (self.step - self._origin[0]) * self._steps.dt
-            self.clock = ts.getTime() if self.is_adaptive else fixed
-            ts.setTime(self.clock)
             discretisation.mistakes.clear()
-            if after_step() or self.is_finished:
+            if self._accept_step() and (after_step() or self.is_finished):
                 ready.catch_up()
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+            elif self.pace:
+                self.pace.before_step(self.step + 1)
 
         self._ts.setPostStep(post_step)
+        if self.pace:
+            self.pace.before_step(self.step + 1)
         # Looking for NaN would slow every explicit stage, and a failed step is cheap to repeat.
         is_watched, is_repeated = (
             discretisation.is_watched,
@@ -170,6 +151,7 @@ class TimeLoop:
             self._ts.setPostStep(None)
             self._ts.step()
         smaller = "--cfl" if ready.grid.lines else "--dt"
+        smaller = "--tolerance" if ready.settings.tolerance else smaller
         cause = f"{stepping.failure(self._ts) or 'The solver failed'}. Try a smaller {smaller}."
         mistakes = ready.grid.comm.allgather(discretisation.mistakes)
         cause = next((found[0] for found in mistakes if found), cause)
@@ -185,6 +167,10 @@ class TimeLoop:
         numbers = {_STEPPER + name: value for name, value in numbers.items()}
         numbers["snes_iterations"], numbers["ksp_iterations"] = self.iterations
         numbers["dt"] = self._ts.getTimeStep() if self.is_adaptive else self._steps.dt
+        if self.pace:
+            own = {"first": self._origin[0], "start": self._origin[1], "count": self._steps.count}
+            own = self.pace.memory() | (own if self.has_changed else {})
+            numbers |= {PACE + name: value for name, value in own.items()}
         return Checkpoint(self.step, self.clock, arrays, numbers)
 
     def restore(self, checkpoint: Checkpoint, origin: tuple[int, float]) -> None:
@@ -196,6 +182,12 @@ class TimeLoop:
         self._ts.setStepNumber(self.step)
         self._ts.setTime(self.clock)
         self._ts.setTimeStep(numbers["dt"])
+        if self.pace:
+            paced = {k.removeprefix(PACE): v for k, v in numbers.items() if k.startswith(PACE)}
+            first, start, count = (paced.pop(name, 0) for name in ("first", "start", "count"))
+            self.pace.recall(paced, self.step, self.clock)
+            if count:
+                self._change_steps((int(first), start), int(count - first))
         self._earlier_iterations = int(numbers["snes_iterations"]), int(numbers["ksp_iterations"])
         vectors = {
             name.removeprefix(_STEPPER): PETSc.Vec().createWithArray(

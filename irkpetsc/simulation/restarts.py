@@ -18,12 +18,14 @@ from irkpetsc.schemes import Tableau
 from irkpetsc.simulation.changes import Changes
 from irkpetsc.simulation.fingerprints import changed_inputs
 from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
+from irkpetsc.simulation.plan import Plan
 from irkpetsc.simulation.preparation import STEP_SLACK, Preparation, Steps
 from irkpetsc.simulation.result import Design
 from irkpetsc.simulation.settings import flag, is_auto, per_axis
 from irkpetsc.simulation.writability import has_orphan
 
 _CHANGES, _INPUTS = "irkpetsc_changes", "irkpetsc_inputs"  # attributes of the file
+_PLAN = "irkpetsc_plan"
 _DESIGN = ("auto", "stages", "tolerance")
 #: The differences that can be allowed, each with the word of ``--allow-change`` that does so.
 _CHANGEABLE = {
@@ -151,10 +153,20 @@ class Destination:
         if self._identity["auto"]:  # Designing the scheme, to compare it too, can take long.
             self._refuse_unwanted()
 
-    def continued(self, design: Design, asked: Steps) -> tuple[Design, Steps]:
+    def kept_plan(self) -> Plan | None:
+        """What ``--tolerance`` chose, if this run repeats the command that it chose it for."""
+        if not (self.is_restart and self._identity["tolerance"]):
+            return None
+        steps = Steps(self._stored["steps"], self._stored["dt"], self._stored["t_end"])
+        if self._differences.keys() & {*_DESIGN} or steps.end != self._ready.duration:
+            return None
+        return Plan(Design(self._tableau), steps).with_record(self._stored.get(_PLAN, {}))
+
+    def continued(self, plan: Plan) -> Plan:
         """The scheme and steps to go on with: the stored ones, unless a change is allowed."""
         if not self.is_restart:
-            return design, asked
+            return plan
+        design, asked = plan.design, plan.steps
         tableau, dt, count = self._tableau, self._stored["dt"], self._stored["steps"]
         found, steps = self._differences, self._steps_from(self.changes.origin, asked)
         if not (self._identity["auto"] or _is_same(tableau, design.tableau)):
@@ -168,6 +180,8 @@ class Destination:
             ]
         elif steps.count < count:
             found["steps"] = [f"--steps or --t-end gave {count} steps and now gives {steps.count}"]
+        elif self._identity["tolerance"] and steps.end != self._stored["t_end"]:
+            found["dt"] = [f"--t-end was {self._stored['t_end']!r}, which --tolerance chose dt for"]
         self._refuse_unwanted()
 
         is_redesigned = self._identity["auto"] and found.keys() & {"dt", *_DESIGN}
@@ -179,18 +193,23 @@ class Destination:
             steps = self._steps_from(self._file.reached, asked) if "dt" in found else steps
             self._note_change(tableau, steps)
         is_as_predicted = steps.count == count and not self.changes.entries
-        return replace(design, tableau=tableau) if is_as_predicted else Design(tableau), steps
+        design = replace(design, tableau=tableau) if is_as_predicted else Design(tableau)
+        return replace(plan, design=design, steps=steps)
 
     def finished_summary(self, steps: Steps) -> dict[str, Any] | None:
         """The stored results, if the file already holds the whole of this run."""
         is_whole = self._summary and self._stored["steps"] == steps.count and not self._differences
         return self._summary if is_whole else None
 
-    def open(self, tableau: Tableau, steps: Steps) -> ResultFile:
+    def open(self, plan: Plan) -> ResultFile:
+        tableau, steps = plan.design.tableau, plan.steps
         schedule = {"dt": float(steps.dt), "steps": steps.count, "t_end": float(steps.end)}
         settings = self._identity | {"scheme": tableau.name} | schedule
         settings |= {_INPUTS: self._ready.inputs, _CHANGES: self.changes.entries}
-        count, every = math.inf if is_adaptive() else steps.count, self._ready.settings.every
+        if self._identity["tolerance"] or (self.is_restart and _PLAN in self._stored):
+            settings[_PLAN] = plan.record()
+        count = math.inf if is_adaptive() or plan.aim else steps.count
+        every = self._ready.settings.every
         forecast = Forecast(2 + (count / every if every else 0), count)
         if self.is_restart and (self._differences or _INPUTS not in self._stored):
             return self._file.go_on(settings, forecast, tableau)
@@ -234,7 +253,8 @@ class Destination:
             )
 
     def _note_change(self, tableau: Tableau, steps: Steps) -> None:
-        self._require_more(self._file.reached, steps, by_time=is_adaptive())
+        by_time = is_adaptive() or bool(self._identity["tolerance"])
+        self._require_more(self._file.reached, steps, by_time=by_time)
         was = self._stored | {"tableau": _entries(self._tableau)}
         now = self._identity | {"tableau": _entries(tableau), "dt": steps.dt, "steps": steps.count}
         keys = [key for key in _CHANGEABLE if key in self._differences and key != "inputs"]

@@ -14,11 +14,12 @@ from irkpetsc.arrays import Array
 from irkpetsc.errors import RunError
 from irkpetsc.simulation import advice, measures, memory
 from irkpetsc.simulation.integrator import TimeLoop
-from irkpetsc.simulation.preparation import Preparation, Steps
+from irkpetsc.simulation.plan import Plan
+from irkpetsc.simulation.preparation import Preparation
 from irkpetsc.simulation.recording import Recording, is_due
 from irkpetsc.simulation.restarts import Destination
-from irkpetsc.simulation.result import Design, Result
-from irkpetsc.simulation.scheme_choice import choose_back_end, choose_preconditioner, choose_scheme
+from irkpetsc.simulation.result import Result
+from irkpetsc.simulation.scheme_choice import choose_back_end, choose_plan, choose_preconditioner
 from irkpetsc.simulation.series import Series
 from irkpetsc.simulation.stopping import REASONS
 from irkpetsc.simulation.watch import Watch
@@ -31,15 +32,21 @@ def run(ready: Preparation, progress: Progress | None) -> Result:
     destination = None if ready.settings.out is None else Destination(ready, ready.settings.out)
     back_end = choose_back_end(ready)
     ready.check_fits(back_end)
-    design, steps = choose_scheme(ready, back_end)
+    plan = (destination and destination.kept_plan()) or choose_plan(ready, back_end)
     if destination:
-        design, steps = destination.continued(design, steps)
-        if summary := destination.finished_summary(steps):
+        plan = destination.continued(plan)
+        if summary := destination.finished_summary(plan.steps):
             summary["note"] = f"{destination.path} already holds the whole run."
-            series = Series(ready.problem).by_name()
-            return Result(**summary, tableau=design.tableau, fields={}, coordinates=(), **series)
-    back_end = choose_preconditioner(ready, back_end, design.tableau, steps.dt)
-    return _Run(ready, back_end, design, steps, destination, progress).finish()
+            empty: dict[str, Any] = {"fields": {}, "coordinates": ()} | Series(
+                ready.problem
+            ).by_name()
+            return Result(**summary, tableau=plan.design.tableau, **empty)
+    # Between fourier and lines, the number of ranks decides, and a restart may change that.
+    if plan.back_end is None or back_end == "fourier" or plan.back_end == "fourier":
+        back_end = choose_preconditioner(ready, back_end, plan.design.tableau, plan.steps.dt)
+    else:
+        back_end = plan.back_end
+    return _Run(ready, back_end, plan, destination, progress).finish()
 
 
 class _Run:
@@ -49,20 +56,20 @@ class _Run:
         self,
         ready: Preparation,
         back_end: str,
-        design: Design,
-        steps: Steps,
+        plan: Plan,
         destination: Destination | None,
         progress: Progress | None,
     ) -> None:
-        self.ready, self.back_end, self.design, self.steps = ready, back_end, design, steps
+        design, steps = plan.design, plan.steps
+        self.ready, self.back_end, self.plan, self.steps = ready, back_end, plan, steps
         self.progress, self.comm = progress, ready.grid.comm
         self.stop_reason = self.failure = ""
         self.discretisation = discretisation = ready.discretisation
         self.gauges = measures.Gauges(discretisation, ready.state)
         self.series = Series(ready.problem)
         self.watch = Watch(discretisation, ready.state, steps.end)
-        self.integrator = integrator = TimeLoop(ready, back_end, design.tableau, steps)
-        if not integrator.is_adaptive:
+        self.integrator = integrator = TimeLoop(ready, back_end, plan)
+        if not (integrator.is_adaptive or ready.settings.tolerance):
             advice.warn_if_unstable(discretisation, ready.state, design.tableau, steps.dt)
 
         # A new file comes last, so that a run that cannot start replaces nothing.
@@ -72,7 +79,7 @@ class _Run:
         ready.stop_requests.defer()
         self.recording = None
         if destination:
-            self.recording = Recording(ready, destination.open(design.tableau, steps), integrator)
+            self.recording = Recording(ready, destination.open(plan), integrator)
             if is_restart:
                 self.recording.resume(destination.changes)
                 integrator.prepare()
@@ -153,9 +160,13 @@ class _Run:
         return measures.error_norms(self.discretisation, differences)
 
     def _result(self, seconds_setup: float, seconds_solve: float) -> Result:
-        problem, design, integrator = self.ready.problem, self.design, self.integrator
+        problem, design, integrator = self.ready.problem, self.plan.design, self.integrator
         error_rms, error_max = self._errors()
-        advice.warn_if_above(self.ready.settings.tolerance, error_rms)
+        if design.predicted_error is not None:
+            advice.warn_if_above(self.ready.settings.tolerance, error_rms)
+        if integrator.pace:
+            estimate = integrator.pace.error(integrator.t)
+            advice.warn_if_overspent(self.ready.settings.tolerance, estimate)
         arrays = self._final_state() | self.series.by_name()
         snes_iterations, ksp_iterations = integrator.iterations
         return Result(
@@ -204,8 +215,13 @@ class _Run:
     def _note(self) -> str:
         integrator = self.integrator
         if integrator.is_finished:
-            adaptive = "The steps were adaptive, and dt is their mean." * integrator.is_adaptive
-            return f"{self.design.note} {adaptive}".strip()
+            parts = [self.plan.design.note]
+            error = integrator.pace.error(integrator.t) if integrator.pace else self.plan.time_error
+            if error and parts[0] and not integrator.is_adaptive:
+                parts.append(f"That error is about {error:.1e}.")
+            if integrator.is_adaptive or integrator.has_changed:
+                parts.append("The steps were adaptive, and dt is their mean.")
+            return " ".join(parts).strip()
         place = f"step {integrator.step} (t = {integrator.t:.6g})"
         saved = f"Its state is saved in {self.ready.settings.out}; continue with --restart."
         outcome = saved if self.recording else "Without --out, nothing was saved."

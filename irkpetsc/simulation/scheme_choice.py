@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from irkpetsc.analysis.family import Family
+from irkpetsc.analysis.family import STAGES, Family
 from irkpetsc.analysis.prediction import choose_for_tolerance, design_for_run, predict_error
+from irkpetsc.equations import Periodic, Wall
 from irkpetsc.errors import InputError, IrkpetscWarning
 from irkpetsc.schemes import Tableau, load_tableau
+from irkpetsc.simulation import trials, tuning
+from irkpetsc.simulation.plan import Plan
 from irkpetsc.simulation.preparation import DEFAULT_STAGES, Preparation, Steps
 from irkpetsc.simulation.result import Design
 from irkpetsc.simulation.settings import is_auto
 from irkpetsc.simulation.spectrum import Spectrum, UnpredictableError, measure_spectrum
+from irkpetsc.simulation.time_scales import stiffness
+from irkpetsc.simulation.tolerance import EXPLICIT, plan_by_trials
+from irkpetsc.simulation.trials import Method
 from irkpetsc.solvers import fourier, modes
 from irkpetsc.solvers.trial import better_back_end
+
+#: The stage tolerance of the trials that design a scheme for a given step.
+TRIAL_RTOL = 1e-11
 
 
 def choose_back_end(ready: Preparation) -> str:
@@ -55,51 +67,94 @@ def choose_preconditioner(ready: Preparation, back_end: str, tableau: Tableau, d
     )
 
 
-def choose_scheme(ready: Preparation, back_end: str) -> tuple[Design, Steps]:
+def choose_plan(ready: Preparation, back_end: str) -> Plan:
     settings = ready.settings
     if not is_auto(ready.problem.scheme):
-        return Design(load_tableau(ready.problem.scheme)), ready.requested_steps()
+        return Plan(Design(load_tableau(ready.problem.scheme)), ready.requested_steps())
+    Family(settings.stages or DEFAULT_STAGES, 1)  # It refuses a count that has no designs.
     if settings.tolerance:
-        design, steps = _within_tolerance(ready, back_end, settings.tolerance)
-    else:
-        steps = ready.requested_steps()
-        design = designed(ready, steps, settings.stages or DEFAULT_STAGES, free=1)
+        # Nodes of different kinds could round differently, and all must take the same steps.
+        return ready.grid.comm.bcast(_within_tolerance(ready, back_end, settings.tolerance))  # type: ignore[no-any-return]
+    steps = ready.requested_steps()
+    design = designed(ready, steps, settings.stages or DEFAULT_STAGES, free=1)
     if design.predicted_error is None:
         warnings.warn(design.note, IrkpetscWarning, stacklevel=1)
-    return design, steps
+    return Plan(design, steps)
 
 
 def designed(ready: Preparation, steps: Steps, stages: int, free: int) -> Design:
     try:
         spectrum = measure_spectrum(ready.discretisation, ready.state, steps.end)
     except UnpredictableError as cause:
-        return _fallback(ready, stages, cause)
+        return _by_trials(ready, steps, Family(stages, free), cause)
     tableau = design_for_run(spectrum.modes, steps.dt, steps.count, stages, free)
     return _assessed(ready, tableau, spectrum, steps)
 
 
-def _within_tolerance(ready: Preparation, back_end: str, tolerance: float) -> tuple[Design, Steps]:
-    duration, stages = ready.duration, ready.settings.stages
+def _by_trials(ready: Preparation, steps: Steps, family: Family, cause: Exception) -> Design:
+    gauss = load_tableau(f"gauss{family.stages}")
+    back_end = choose_preconditioner(ready, choose_back_end(ready), gauss, steps.dt)
+    design = tuning.tuned(ready, Method(gauss, back_end, TRIAL_RTOL), steps, family.free)
+    if design is None:
+        note = f"The error of {ready.problem.name} cannot be predicted, because {cause}."
+        return Design(gauss, note=f"{note} Using Gauss.")
+    outcome = "Trial steps found no design better than Gauss"
+    if design.tableau != gauss:
+        outcome = "Trial steps gave this design, whose gain holds for this step and data only"
+    note = f"{outcome}. The predicted errors are those in time alone, because {cause}."
+    return ready.grid.comm.bcast(replace(design, note=note))  # type: ignore[no-any-return]
+
+
+def _within_tolerance(ready: Preparation, back_end: str, tolerance: float) -> Plan:
+    discretisation, duration, settings = ready.discretisation, ready.duration, ready.settings
     try:
-        spectrum = measure_spectrum(ready.discretisation, ready.state, duration)
+        spectrum = measure_spectrum(discretisation, ready.state, duration)
+        if spectrum.arrival < duration:
+            raise UnpredictableError("its waves reach an open boundary")
     except UnpredictableError as cause:
-        advice = " The step is the problem's default, and --tolerance may not be met."
-        return _fallback(ready, stages or DEFAULT_STAGES, cause, advice), ready.requested_steps()
+        return plan_by_trials(ready, partial(choose_preconditioner, ready, back_end), str(cause))
+    # This holds even where the number of ranks makes line solves the quicker way.
+    is_exact = settings.solver in ("auto", "fourier") and not fourier.obstacle(
+        discretisation.linearise(0.0, ready.state)
+    )
+    ends = [end for axis in ready.problem.axes for end in axis.ends]
+    is_separable = all(isinstance(end, Periodic | Wall) for end in ends)
 
-    def cost(stages: int, dt: float) -> float:
-        """In Krylov iterations. Line solves leave an error of order CFL² between axes."""
-        if back_end == "fourier":
+    def work(stages: int, dt: float) -> float:
+        """Line solves leave an error of order CFL² between axes, and take more iterations."""
+        if is_exact:
             return 1 + stages / 100
-        cfl = dt * ready.discretisation.crossing_rate * (len(ready.grid.lines) > 1)
-        return stages * (5 + 0.8 * cfl**2)
+        is_factored = len(ready.grid.lines) > 1 and not (is_separable and settings.solver == "auto")
+        iterations = 3 + 0.8 * (dt * discretisation.crossing_rate) ** 2 if is_factored else 1
+        return stages * (1 + trials.KRYLOV_WORK * iterations)
 
-    tableau, count, _ = choose_for_tolerance(spectrum.modes, duration, tolerance, cost, stages)
-    steps = ready.grid.comm.bcast(Steps(count, duration / count, duration))
-    return _assessed(ready, tableau, spectrum, steps), steps
+    modes = spectrum.modes
+    tableau, count, _ = choose_for_tolerance(modes, duration, tolerance, work, settings.stages)
+    least = count * work(tableau.stages, duration / count)
+    why = "the length of a step by FFTs is free" if is_exact else "that is the least work"
+    if not (is_exact or settings.stages or settings.solver != "auto"):
+        limits = stiffness(discretisation, 0.0, ready.state)
+        for rival in map(load_tableau, EXPLICIT):
+            steps = trials.rounded_count(duration / limits.longest_step(rival))
+            while (needed := steps * trials.explicit_work(rival)) < least:
+                if predict_error(rival, modes, duration / steps, steps) <= tolerance:
+                    tableau, count, least = rival, steps, needed
+                    why = "the problem is not stiff enough to repay implicit steps"
+                steps = trials.rounded_count(steps + 1)
+    chosen = Steps(count, duration / count, duration)
+    note = (
+        f"Chose {tableau.name} with {count} step{'s' * (count > 1)}: {why}.\n"
+        "--tolerance bounds the error of the grid and in time together, as predicted from the "
+        "Fourier modes of the initial data."
+    )
+    design = replace(_assessed(ready, tableau, spectrum, chosen), note=note)
+    distance = duration * math.sqrt(modes.power @ abs(modes.discrete) ** 2)
+    # The design leaves no margin, so the solves get a smaller share than usual.
+    return Plan(design, chosen, rtol=trials.stage_tolerance(tolerance / 100, distance))
 
 
 def _assessed(ready: Preparation, tableau: Tableau, spectrum: Spectrum, steps: Steps) -> Design:
-    gauss = load_tableau(f"gauss{tableau.stages}")
+    gauss = load_tableau(f"gauss{min(tableau.stages, STAGES[-1])}")
     predicted, rival = (
         predict_error(each, spectrum.modes, steps.dt, steps.count) for each in (tableau, gauss)
     )
@@ -117,9 +172,3 @@ def _assessed(ready: Preparation, tableau: Tableau, spectrum: Spectrum, steps: S
         note += " The prediction leaves out what happens at the boundaries."
     # Nodes of different kinds could round differently, and all must take the same steps.
     return ready.grid.comm.bcast(Design(tableau, predicted, rival, note))
-
-
-def _fallback(ready: Preparation, stages: int, cause: Exception, advice: str = "") -> Design:
-    Family(stages, 1)  # A stage count is refused whether or not a design can be made.
-    note = f"The error of {ready.problem.name} cannot be predicted, because {cause}."
-    return Design(load_tableau(f"gauss{stages}"), note=f"{note} Using Gauss.{advice}")

@@ -36,7 +36,7 @@ ORDER = (
     {name: 2 if name.startswith("S2") else 4 for name in PRINTED}
     | {"S2D1": 4, "S2D2": 3, "S2D3": 3, "S3D2": 6, "IRK24": 4, "IRK36": 6}
     | {name: 2 * stages - SHORTFALL[family][0] for name, (family, stages) in GENERATED.items()}
-    | {"rk4": 4, "rk46nl": 4, "ilddrk": 2, "nazari": 4}
+    | {"rk4": 4, "rk46nl": 4, "ilddrk": 2, "nazari": 4, "dop853": 8}
 )
 
 
@@ -117,6 +117,8 @@ def step_error(A, b, c, h):
 def test_a_step_converges_at_the_order_of_the_scheme(name):
     tableau, h = load_tableau(name), Decimal("0.02" if ORDER[name] > 2 else "0.002")
     coefficients = (tableau.A, tableau.b, tableau.c)
+    if name == "dop853":  # Its coefficients are doubles, whose rounding a short step would show.
+        h = Decimal("0.2")
     if name in GENERATED:
         # Rounding to doubles hides an error of order 20, so step with the digits before rounding.
         family, stages = GENERATED[name]

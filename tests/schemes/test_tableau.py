@@ -90,7 +90,9 @@ def test_the_stability_function_equals_a_dense_solve(name):
     tableau = load_tableau(name)
     z = np.outer([0, 0.1, 2, 9, 40], [1j, -1j, -1, -0.3 + 1j])
     systems = np.identity(tableau.stages) - z[..., None, None] * tableau.A
-    expected = 1 + z * (np.linalg.inv(systems).sum(axis=-1) @ tableau.b)
+    # Transposed, an explicit scheme's system needs no pivoting, which would lose digits.
+    slopes = np.linalg.inv(systems.swapaxes(-1, -2)).sum(axis=-2)
+    expected = 1 + z * (slopes @ tableau.b)
     # Where an explicit scheme is unstable, the dense solve itself loses digits.
     rtol = 1e-11 if tableau.is_explicit else 1e-13
     np.testing.assert_allclose(tableau.stability_function(z), expected, rtol=rtol, atol=1e-13)

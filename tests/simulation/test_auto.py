@@ -1,6 +1,7 @@
 """``--scheme auto``, ``--tolerance`` and ``--solver auto``, in real runs."""
 
 import json
+import re
 from dataclasses import replace
 
 import h5py
@@ -135,16 +136,17 @@ UNPREDICTABLE = {
 
 
 @pytest.mark.parametrize(("cause", "problem"), UNPREDICTABLE.items(), ids=UNPREDICTABLE)
-def test_without_a_prediction_the_run_says_why_and_uses_gauss(cause, problem):
-    with pytest.warns(IrkpetscWarning, match=f"cannot be predicted.*{cause}.*Using Gauss"):
-        result = solve(problem, Settings(stages=2, steps=2))
-    assert result.tableau == load_tableau("gauss2")
-    assert result.predicted_error is None
+def test_without_fourier_modes_trials_design_the_scheme_and_the_run_says_why(cause, problem):
+    result = solve(problem, Settings(stages=2, steps=2))
+    assert re.search(f"Trial steps.*in time alone, because.*{cause}", result.note)
+    assert result.predicted_error <= result.gauss_error
 
 
-def test_a_tolerance_that_cannot_be_predicted_is_not_promised():
-    with pytest.warns(IrkpetscWarning, match="--tolerance may not be met"):
-        solve(load_problem("forced-oscillator"), Settings(tolerance=1e-3))
+def test_a_long_nonlinear_run_keeps_gauss():
+    design = design_for(load_problem("vortex"), Settings(t_end=1000))
+    assert design.tableau == load_tableau("gauss3")
+    assert design.predicted_error is None
+    assert re.search("cannot be predicted.*nonlinear.*Using Gauss", design.note)
 
 
 @pytest.mark.parametrize(("speed", "arrival"), [(1, r"12\.\d"), (-2, r"3\.\d")])

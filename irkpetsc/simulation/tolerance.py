@@ -1,0 +1,276 @@
+"""The cheapest scheme and step for a given error in time, from trials. All is collective.
+
+The error of a step is its difference from two half steps, and is taken to add up over the run. A
+small run is then rehearsed whole. A large one is checked as it goes, by `pace`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from irkpetsc.errors import InputError
+from irkpetsc.schemes import Tableau, load_tableau
+from irkpetsc.simulation import time_scales, trials, tuning
+from irkpetsc.simulation.accumulation import lasting_error
+from irkpetsc.simulation.plan import Plan
+from irkpetsc.simulation.preparation import MOST_STEPS, Preparation, Steps
+from irkpetsc.simulation.result import Design
+from irkpetsc.simulation.trials import Method, rounded_count
+
+EXPLICIT = ("rk4", "rk46nl", "dop853")
+#: The share of the tolerance to aim at: in a rehearsed run, a linear one, and any other.
+REHEARSED_SHARE, LINEAR_SHARE, NONLINEAR_SHARE = 0.8, 0.6, 0.3
+#: The stages of Gauss to try in turn, for linear problems and for others.
+STAGES = {True: (3, 5, 8), False: (3, 5)}
+#: A scheme is tried on speculation if its trials would add no more than this share to the work.
+TRIAL_SHARE = 0.12
+#: The steps that such trials take, and the iterations that a step is expected to.
+TRIAL_STEPS, USUAL_ITERATIONS = 7, 3
+#: A tolerance below this, beside the solution, is lost in round-off.
+LEAST_TOLERANCE = 1e-14
+#: The work of a stage beyond which a longer step saves little.
+STRAINED = 25
+_MOST_TRIALS = 8
+
+
+@dataclass(frozen=True)
+class _Offer:
+    """A method with its count of steps, their error in all, and the work of each."""
+
+    method: Method
+    count: int
+    error: float
+    step_work: float
+
+    @property
+    def work(self) -> float:
+        return self.count * self.step_work
+
+
+class _Search:
+    def __init__(self, ready: Preparation, back_end_for: Callable[[Tableau, float], str]) -> None:
+        self.ready, self._back_end_for, self.end = ready, back_end_for, ready.duration
+        self.tolerance = tolerance = ready.settings.tolerance or 0.0
+        discretisation, state = ready.discretisation, ready.state
+        if tolerance < (least := LEAST_TOLERANCE * time_scales.size(discretisation, state)):
+            raise InputError(
+                f"--tolerance {tolerance:g} is lost in the round-off of this solution. It is an "
+                f"absolute RMS error, and must be at least {least:.1e} here."
+            )
+        self.aim = tolerance * (LINEAR_SHARE if discretisation.is_constant else NONLINEAR_SHARE)
+        self.stiffness = time_scales.stiffness(discretisation, 0.0, state)
+        push, self.forcing_frequency = time_scales.forcing(discretisation, state, self.end)
+        slope = time_scales.rate(discretisation, 0.0, state)
+        speed, rows = time_scales.size(discretisation, slope), slope.reshape(1, len(state), -1)
+        # A wave moves from some fields into others, and only two products undo their units.
+        operator, other = discretisation.linearise(0.0, state), np.empty_like(rows)
+        operator.apply(rows, other)
+        operator.apply(other, rows)
+        #: How far the solution will move in all, and its typical frequency. Both are rough.
+        self.distance = self.end * max(speed, push)
+        own = math.sqrt(time_scales.size(discretisation, slope) / speed) if speed else 0.0
+        self.frequency = max(own * (speed > push / 100), self.forcing_frequency, 1 / self.end)
+        #: Whether the first steps say little of what the forcing will bring.
+        self.is_at_rest = speed < push / 100
+        if self.distance <= self.aim and time_scales.is_unsteady(discretisation):
+            # The samples may have missed a short pulse. The problem's own step is meant to see it.
+            problem, crossing = ready.problem, discretisation.crossing_rate
+            self.forcing_frequency = 1 / problem.dt if problem.dt else crossing / problem.cfl
+        self.rtol = trials.stage_tolerance(tolerance, self.distance)
+        self._implicit_count = math.inf
+        self.affordable = trials.affordable_work(ready)
+
+    def fewest(self, tableau: Tableau) -> int:
+        """The steps that are stable, and see the forcing."""
+        reach = time_scales.reach(tableau)
+        rates = 1 / self.stiffness.longest_step(tableau), self.forcing_frequency / reach
+        return rounded_count(self.end * max(rates))
+
+    def guess(self, tableau: Tableau) -> int:
+        """The steps that a single wave of a somewhat high frequency would need."""
+        order, frequency = Method(tableau, "", 0).order, 1.5 * self.frequency
+        sigma = 0.1 * tableau.stages if tableau.is_explicit else 0.8 * tableau.stages
+        miss = abs(tableau.stability_function(1j * sigma) - np.exp(1j * sigma)) / sigma
+        sigma *= (self.aim / (max(self.distance, self.aim) * miss)) ** (1 / order)
+        return max(rounded_count(self.end * frequency / sigma), self.fewest(tableau))
+
+    def measured(self, method: Method, count: int, is_whole: bool) -> _Offer | None:
+        """From the first step, or with ``is_whole`` the worst state that the run records."""
+        ready, dt = self.ready, self.end / count
+        is_recorded = ready.settings.every or ready.problem.probes
+        shares = np.arange(1, 7) / 6 if is_recorded else [1]
+        marks = sorted({math.ceil(count * share) for share in shares}) if is_whole else [1]
+        whole = trials.take_steps(ready, method, (0.0, ready.state), dt, marks)
+        halves = whole and trials.take_steps(ready, method, (0.0, ready.state), dt, marks, 2)
+        if not (whole and halves):
+            return None
+        pairs = zip(whole.states, halves.states, strict=True)
+        if is_whole:
+            error = max(trials.error_of(ready, method, *pair) for pair in pairs)
+        else:
+            error = count * lasting_error(ready, method, dt, dt, *next(pairs))
+        return _Offer(method, count, error, whole.work) if math.isfinite(error) else None
+
+    def offer(self, method: Method, count: int, rival: float, is_whole: bool) -> _Offer | None:
+        """Search from ``count`` steps, but give up on what cannot take less work than ``rival``."""
+        aim = REHEARSED_SHARE * self.tolerance if is_whole else self.aim
+        fewest = count if self.is_at_rest and not is_whole else self.fewest(method.tableau)
+        good, last = None, None
+        for _ in range(_MOST_TRIALS):
+            if count > MOST_STEPS or (is_whole and last and count * last.step_work > rival):
+                break
+            if (found := self.measured(method, count, is_whole)) is None:
+                fewest, count = rounded_count(1.5 * count), rounded_count(3 * count)
+            else:
+                order: float = method.order
+                if last and last.error and found.error and last.count != count:
+                    slope = math.log(last.error / found.error) / math.log(count / last.count)
+                    order = min(max(slope, order / 3), order)
+                factor = min(max((found.error / (0.9 * aim)) ** (1 / order), 1 / 8), 16)
+                if found.error <= aim:
+                    good = found
+                else:
+                    fewest = rounded_count(count + 1)
+                last, count = found, max(rounded_count(count * factor), fewest)
+                # A longer step must repay its trial, and Newton's method may not reach that far.
+                is_strained = found.step_work > STRAINED * method.tableau.stages
+                is_strained &= not self.ready.discretisation.is_constant
+                if good is found and not is_whole and (is_strained or found.count <= count + 4):
+                    return found
+                # A small change needs no further trial, and nor does a hopeless one.
+                is_near = 0.85 * found.count <= count <= 1.5 * found.count
+                if not is_whole and (is_near or found.work * factor > 2 * rival):
+                    error = found.error * (found.count / count) ** order
+                    return _Offer(method, count, error, found.step_work)
+            if good and count >= 0.9 * good.count:
+                break
+        return good
+
+    def first_offer(self, name: str, rival: float) -> _Offer | None:
+        tableau = load_tableau(name)
+        count = self.guess(tableau)
+        if not (tableau.is_explicit or self.is_at_rest):
+            # Stiff modes can spoil the guess. An earlier search or the problem's step shows it.
+            own = self.end / (self.ready.problem.dt or self.end / count)
+            count = min(
+                count, max(rounded_count(min(own, self._implicit_count)), self.fewest(tableau))
+            )
+        # Stiff modes can spoil the guess, and then the limit of stability is the better start.
+        if tableau.is_explicit and not self.is_at_rest and count < 4 * self.fewest(tableau):
+            count = self.fewest(tableau)
+        method = Method(tableau, self._back_end_for(tableau, self.end / count), self.rtol)
+        found = self.offer(method, count, rival, is_whole=False)
+        if found and not tableau.is_explicit:
+            self._implicit_count = 0.6 * found.count
+        return found
+
+    def offers(self) -> list[_Offer]:
+        """Those of the schemes that could be the cheapest, and that the settings allow."""
+        settings, found = self.ready.settings, list[_Offer]()
+
+        def least() -> float:
+            return min((offer.work for offer in found), default=math.inf)
+
+        def consider(name: str) -> bool:
+            rival = least()
+            found.extend(filter(None, [self.first_offer(name, rival)]))
+            return least() < rival
+
+        if settings.stages is None and settings.solver == "auto":
+            for name in EXPLICIT:
+                tableau = load_tableau(name)
+                if self.fewest(tableau) * trials.explicit_work(tableau) < least():
+                    consider(name)
+        # Implicit steps can gain only by as much as stability holds explicit ones back.
+        is_held_back = all(2**each.method.order * each.error < self.aim for each in found[-1:])
+        usual = STAGES[self.ready.discretisation.is_constant]
+        stage_work = 1 + trials.NEWTON_WORK * USUAL_ITERATIONS
+        for stages in [settings.stages] if settings.stages else usual:
+            step_work = stages * stage_work
+            is_promising = self.guess(load_tableau(f"gauss{stages}")) * step_work < 0.7 * least()
+            is_promising &= is_held_back
+            spare = max(TRIAL_SHARE * least(), self.affordable / 2)
+            if not (is_promising or TRIAL_STEPS * step_work < spare):
+                break
+            if not consider(f"gauss{stages}") and stages != usual[0]:
+                break
+            if found and not found[-1].method.tableau.is_explicit:
+                # More stages take longer steps, and those take more iterations.
+                stage_work = 2 * found[-1].step_work / stages
+            # Gauss leaves stiff modes undamped, which matters if the data holds any.
+            if stages == usual[0] and self.stiffness.is_damping and not settings.stages:
+                consider("radau-iia3")
+        return found
+
+    def tuned(self, offer: _Offer) -> _Offer:
+        """A designed scheme with fewer steps in place of Gauss, if that proves to be as good."""
+        method, ready = offer.method, self.ready
+        if not tuning.can_replace(method.tableau) or offer.count < 8:
+            return offer
+        count = math.ceil(offer.count * tuning.USUAL_GAIN ** (-1 / method.order))
+        design = tuning.tuned(ready, method, Steps(count, self.end / count, self.end), 1)
+        aim = max(offer.error, self.aim)
+        if not design or design.tableau == method.tableau or (design.predicted_error or 0) > aim:
+            return offer
+        method = replace(method, tableau=design.tableau)
+        return _Offer(method, count, design.predicted_error or 0.0, offer.step_work)
+
+
+def _reason(best: _Offer, offers: list[_Offer], fewest: int) -> str:
+    is_explicit = best.method.tableau.is_explicit
+    others = [offer for offer in offers if offer.method.tableau.is_explicit != is_explicit]
+    if others:
+        rival = min(others, key=lambda offer: offer.work)
+        kind, ratio = "implicit" if is_explicit else "explicit", rival.work / best.work
+        why = f"{kind} steps ({rival.method.tableau.name}) would take {ratio:.2g} times the work"
+    elif is_explicit:
+        why = "the problem is not stiff enough to repay implicit steps"
+    else:
+        why = "explicit steps are ruled out"
+    return why + ", and stability or the forcing limits the step" * (best.count <= fewest > 1)
+
+
+def plan_by_trials(
+    ready: Preparation, back_end_for: Callable[[Tableau, float], str], cause: str
+) -> Plan:
+    """``cause`` is why the error of the grid cannot be predicted."""
+    search = _Search(ready, back_end_for)
+    offers, end, tolerance = search.offers(), search.end, search.tolerance
+    if not offers:
+        raise InputError(
+            f"No trial step of {ready.problem.name} came within --tolerance {tolerance:g}. Check "
+            "that the data is smooth, or run with --scheme and --dt to see what goes wrong."
+        )
+    best = min(offers, key=lambda offer: offer.work)
+    if best.count > MOST_STEPS:
+        raise InputError(f"--tolerance {tolerance:g} would take more steps than PETSc can count.")
+    rehearsed = None
+    if best.work <= search.affordable:
+        rehearsed = search.offer(best.method, best.count, 4 * search.affordable, is_whole=True)
+    why = _reason(best, offers, search.fewest(best.method.tableau))
+    best = rehearsed or best
+    is_steady = ready.discretisation.is_constant and not ready.discretisation.is_forced
+    is_long = TRIAL_SHARE * best.count > tuning.TRIAL_STEPS
+    if (rehearsed and ready.settings.stages) or (is_steady and is_long and not rehearsed):
+        best = search.tuned(best)
+    method, tableau = best.method, best.method.tableau
+    solves = f" and a stage tolerance of {method.rtol:g}" * (not tableau.is_explicit)
+    note = (
+        f"Chose {tableau.name} with {best.count} step{'s' * (best.count > 1)}{solves}: {why}.\n"
+        f"--tolerance bounds the error in time alone, because {cause}."
+    )
+    # Half steps do not show the error of a designed scheme, and its problem does not change.
+    is_paced = not (rehearsed or tuning.is_designed(tableau))
+    return Plan(
+        Design(tableau, note=note),
+        Steps(best.count, end / best.count, end),
+        method.back_end,
+        method.rtol,
+        time_error=best.error,
+        aim=search.aim * is_paced,
+        forcing_frequency=search.forcing_frequency,
+    )

@@ -1,0 +1,204 @@
+"""``--tolerance`` and ``--scheme auto`` where Fourier modes do not describe the run."""
+
+import json
+import math
+from dataclasses import replace
+
+import h5py
+import launch
+import numpy as np
+import pytest
+
+from irkpetsc import (
+    Axis,
+    Dirichlet,
+    InputError,
+    Outflow,
+    Problem,
+    Settings,
+    Wall,
+    clustered,
+    dx,
+    load_problem,
+    runtime,
+    solve,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::irkpetsc.errors.IrkpetscWarning")
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """No run is small enough to be rehearsed."""
+    runtime.start()
+    monkeypatch.setattr("irkpetsc.simulation.trials.SMALL_RUN", 0)
+
+
+def distance(first, second):
+    return math.sqrt(sum(np.mean((v - second.fields[k]) ** 2) for k, v in first.fields.items()))
+
+
+def bump(x, middle, width):
+    return np.exp(-(((x - middle) / width) ** 2))
+
+
+def duct(ratio=3, points=301):
+    """A wave packet between walls, where the speed of sound varies by 40%."""
+    return Problem(
+        fields=["p", "u"],
+        axes=[Axis(0, 10, points, Wall("u"), mapping=clustered(ratio))],
+        coefficients={"c": lambda x: 1.2 - 0.2 * np.cos(np.pi * x / 10)},
+        rate=lambda c, p, u: [-(c**2) * dx(u), -dx(p)],
+        initial=lambda x: [bump(x, 4, 1) * np.cos(8 * x)] * 2,
+        t_end=8,
+    )
+
+
+def line(**parts):
+    return Problem(**{"fields": ["u"], "axes": [Axis(0, 1, 96)], "initial": 0, "t_end": 2} | parts)
+
+
+INLET = Dirichlet(u=lambda t: bump(t, 1.5, 0.2) * np.sin(30 * t))
+# Each problem, and steps of gauss5 that are far finer than it needs.
+PROBLEMS = {
+    "graded duct": (duct(200), 100),
+    "late pulse": (
+        line(rate=lambda t, x, u: 20 * bump(t, 1.3, 0.04) * bump(x, 0.5, 0.1) - dx(u)),
+        100,
+    ),
+    "inlet": (line(axes=[Axis(0, 1, 101, INLET, Outflow())], rate=lambda u: -dx(u)), 200),
+    "steepening": (
+        line(
+            rate=lambda u: 0.01 * dx(dx(u)) - dx(u**2 / 2),
+            initial=lambda x: 1 + 0.4 * np.sin(2 * np.pi * x),
+            t_end=1,
+        ),
+        60,
+    ),
+    "pendulum": (
+        Problem(fields=["q", "p"], rate=lambda q, p: [p, -np.sin(q)], initial=[2, 0], t_end=30),
+        100,
+    ),
+}
+
+
+@pytest.mark.parametrize("is_large", [False, True], ids=["rehearsed", "paced"])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_error_in_time_is_within_the_tolerance(name, is_large, request):
+    if is_large:
+        request.getfixturevalue("as_if_large")
+    problem, steps = PROBLEMS[name]
+    fine = solve(problem, Settings(scheme="gauss5", dt=problem.t_end / steps))
+    result = solve(problem, Settings(tolerance=1e-6))
+    assert result.time == problem.t_end
+    assert 1e-6 / (300 if is_large else 30) < distance(result, fine) < 1.5e-6
+    chose, bounds = result.note.splitlines()
+    assert chose.startswith(f"Chose {result.scheme} with")
+    assert "the error in time alone" in bounds
+
+
+def test_only_stiffness_leads_to_implicit_steps():
+    mild, stiff = (
+        solve(load_problem(name), Settings(tolerance=1e-3, **changes))
+        for name, changes in [("vortex", {"n": 48, "t_end": 1}), ("duct", {"t_end": 1})]
+    )
+    assert (mild.tableau.is_explicit, stiff.tableau.is_explicit) == (True, False)
+    assert solve(duct(1.2), Settings(tolerance=1e-3, stages=2)).tableau.stages == 2
+
+
+def test_a_predicted_run_may_be_explicit_too():
+    result = solve(load_problem("acoustic-pulse"), Settings(tolerance=1e-3, n=151, t_end=6))
+    assert result.tableau.is_explicit
+    assert result.error_rms <= 1e-3
+
+
+@pytest.mark.parametrize("is_large", [False, True], ids=["rehearsed", "from the first steps"])
+def test_three_designed_stages_leave_a_third_of_the_error_of_gauss(is_large, request):
+    if is_large:
+        request.getfixturevalue("as_if_large")
+    fine, gauss, designed = (
+        solve(duct(), Settings(scheme=scheme, dt=0.1)) for scheme in ("gauss7", "gauss3", "auto")
+    )
+    assert distance(designed, fine) < distance(gauss, fine) / 3
+    assert designed.predicted_error == pytest.approx(distance(designed, fine), rel=0.5)
+
+
+@pytest.mark.parametrize("name", ["late pulse", "steepening", "pendulum"])
+def test_a_designed_scheme_is_never_worse_than_gauss(name):
+    problem, steps = PROBLEMS[name]
+    fine, gauss, designed = (
+        solve(problem, Settings(scheme=scheme, dt=2 * problem.t_end / steps))
+        for scheme in ("gauss7", "gauss3", "auto")
+    )
+    assert distance(designed, fine) < 1.1 * distance(gauss, fine)
+
+
+def test_a_tolerance_within_round_off_is_refused():
+    with pytest.raises(InputError, match="round-off"):
+        solve(duct(), Settings(tolerance=1e-17))
+
+
+class Interrupted(Exception):
+    pass
+
+
+def stop_after(time):
+    def progress(t, _):
+        if t > time:
+            raise Interrupted
+
+    return progress
+
+
+@pytest.mark.parametrize("stages", [None, 3])
+def test_a_restart_keeps_the_choice_and_the_changes_of_step(stages, as_if_large, monkeypatch):
+    problem = PROBLEMS["late pulse"][0]
+    settings = Settings(
+        tolerance=1e-7, stages=stages, out="run.h5", checkpoint_every=3, restart=True
+    )
+    whole = solve(problem, replace(settings, out="whole.h5"))
+    assert "adaptive" in whole.note
+    with pytest.raises(Interrupted):
+        solve(problem, settings, progress=stop_after(1.35))
+    monkeypatch.setattr("irkpetsc.simulation.run.choose_plan", None)
+    resumed = solve(problem, settings)
+    assert (resumed.steps, resumed.note) == (whole.steps, whole.note)
+    assert distance(resumed, whole) == 0
+
+
+def test_a_run_goes_further_only_if_its_step_may_change(as_if_large):
+    problem = PROBLEMS["late pulse"][0]
+    settings = Settings(tolerance=1e-6, out="run.h5", restart=True, t_end=1.5)
+    solve(problem, settings)
+    with pytest.raises(InputError, match="--allow-change step"):
+        solve(problem, replace(settings, t_end=2))
+    further = solve(problem, replace(settings, t_end=2, allow_change="step"))
+    assert distance(further, solve(problem, Settings(scheme="gauss5", dt=0.02))) < 1.5e-6
+    with h5py.File("run.h5") as file:
+        assert json.loads(file.attrs["summary"])["time"] == 2
+
+
+CHOICES = """
+import json
+from mpi4py import MPI
+from irkpetsc import Settings, load_problem, solve
+from irkpetsc import runtime
+
+runtime.start()
+from irkpetsc.simulation import trials
+
+trials.SMALL_RUN, found = 0, []
+for name, size in [("viscous-burgers", {"t_end": 0.1}), ("vortex", {"n": 46, "t_end": 0.5})]:
+    runs = [
+        solve(load_problem(name), Settings(tolerance=1e-6, **size), comm=comm)
+        for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)[: 1 + (MPI.COMM_WORLD.rank == 0)]
+    ]
+    found.append([[run.scheme, run.steps, run.dt] for run in runs])
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(found))
+"""
+
+
+def test_three_ranks_choose_what_one_does():
+    for together, alone in json.loads(launch.python(3, "-c", CHOICES).stdout):
+        assert together == alone
