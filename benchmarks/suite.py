@@ -24,6 +24,7 @@ BENCHMARKS = {
     "memory": "scaling",
     "weak_scaling": "network",
     "work_precision": "stock",
+    **dict.fromkeys(("stiff_calls", "against_alpha2"), "drop_in"),
 }
 
 

@@ -11,6 +11,7 @@ _HOMES = {
     "schemes": ["Tableau", "load_tableau"],
     "stepping": ["register"],
     "stepping.stepper": ["Stepper"],
+    "grid.users_dmda": ["compact_derivative"],
     "equations": [
         *("Problem", "Filter", "from_file", "Advection", "Diffusion", "Flux", "Source"),
         *("Axis", "clustered", "Sponge"),

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import argparse
+import os
 import platform
+import shlex
 import shutil
+import site
 import subprocess
 import sys
+import sysconfig
 import textwrap
 from collections.abc import Iterator
+from pathlib import Path
 
 from irkpetsc import __version__, runtime
 from irkpetsc.cli.printing import emit_json, say
@@ -44,8 +49,10 @@ def execute(args: argparse.Namespace) -> None:
     libraries, mpiexec = survey(), _find_mpiexec()
     problems, notes = list(_problems(libraries, mpiexec)), list(_notes(libraries, mpiexec))
     python = {"version": platform.python_version(), "path": sys.executable}
+    compiled = _for_compiled_programs(libraries["petsc4py"])
     if args.json:
-        stack = {"irkpetsc": __version__, "python": python, "mpiexec": mpiexec, **libraries}
+        stack: Facts = {"irkpetsc": __version__, "python": python, "mpiexec": mpiexec, **libraries}
+        stack["compiled"] = compiled
         emit_json({"ok": not problems, **stack, "problems": problems, "notes": notes})
     else:
         say(f"{'irkpetsc':15}{__version__}")
@@ -55,6 +62,11 @@ def execute(args: argparse.Namespace) -> None:
             version = facts.get("version", "unusable" if facts else "not checked")
             say(f"{name:15}{version:9} {details}".rstrip())
         say(f"{'mpiexec':15}{mpiexec['mpi'] or '':10}{mpiexec['path'] or 'not found'}")
+        if compiled:
+            say("\nA C or Fortran program that is linked to this PETSc runs the stepper by:")
+            for name, value in compiled["environment"].items():
+                say(f"  export {name}={shlex.quote(value)}")
+            say(f"  mpiexec -n 4 ./program {shlex.join(compiled['options'])}")
         for label, texts in (("Problem", problems), ("Note", notes)):
             for text in texts:
                 say("\n" + textwrap.fill(f"{label}: {text}", 100, break_on_hyphens=False))
@@ -62,6 +74,22 @@ def execute(args: argparse.Namespace) -> None:
             say("\nThis stack is ready to run.")
     if problems:
         raise RunError(f"This stack has {len(problems)} problem(s) to mend before a run.")
+
+
+def _for_compiled_programs(petsc4py: Facts) -> Facts | None:
+    """The environment and options with which PETSc's ``python`` type finds this installation."""
+    if "path" not in petsc4py:
+        return None
+    # PETSc 3.18 loads the library of the Python that it is given, but not that one's packages.
+    own = str(Path(__file__).parents[2])
+    added = [path for path in os.environ.get("PYTHONPATH", "").split(os.pathsep) if path]
+    sites = {*site.getsitepackages(), site.getusersitepackages()}
+    paths = [*map(os.path.abspath, added), *(path for path in sys.path if path in sites)]
+    paths = [*([] if own in paths else [own]), *paths, petsc4py["path"]]
+    environment = {name: value for name, value in petsc4py["configuration"].items() if value}
+    environment["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(paths))
+    options = ["-python", sys.executable, "-ts_type", "python", "-ts_python_type"]
+    return {"environment": environment, "options": [*options, "irkpetsc.Stepper"]}
 
 
 def _find_mpiexec() -> Facts:
@@ -113,6 +141,8 @@ def _notes(libraries: dict[str, Facts], mpiexec: Facts) -> Iterator[str]:
             "a parallel HDF5, then: CC=mpicc HDF5_MPI=ON pip install --force-reinstall --no-deps "
             "--no-binary h5py h5py"
         )
+    if not any(Path(sysconfig.get_config_var("LIBDIR") or "").glob("libpython3*.[sd][oy]*")):
+        yield "This Python has no shared library, which C and Fortran programs need to load it."
     yield from libraries["numba"].get("warnings", ())
     threads = libraries["threadpoolctl"].get("blas_threads", 1)
     if threads > 1:

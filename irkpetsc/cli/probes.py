@@ -59,6 +59,8 @@ def _petsc4py() -> Facts:
         "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
         "scalar": np.dtype(PETSc.ScalarType).name,
         "index": np.dtype(PETSc.IntType).name,
+        "configuration": dict(import_module("petsc4py").get_config()),
+        "path": str(Path(import_module("petsc4py").__path__[0]).parent),
         **_refusal(runtime.check_scalars, PETSc),
     }
 

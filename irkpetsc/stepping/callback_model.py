@@ -198,7 +198,7 @@ class GeneralModel(Model):
         if is_linear and is_factored and not self.prefers_tangents:
             self.shared_space = SharedSpace(problem, self._sigma, self._apply_pc, self._times_M)
         self.price = self.source.evaluations / self._tableau.stages + (
-            10 if self.prefers_tangents else 0 if self.is_exact else 3
+            10 if self.prefers_tangents else 1 if self.is_exact else 3
         )
 
     def adopt(self, h: float) -> bool:

@@ -21,6 +21,10 @@ from irkpetsc.stepping.stages import Vetoed
 MOST_PARTS = 32
 #: PETSc's limit on the rejections of one step.
 MOST_REJECTIONS = 10
+#: After a rejection, steps stay below a part of the rejected one, which grows at each step.
+AFTER_ERROR, AFTER_FAILURE, RECOVERY = 0.6, 0.4, 1.2
+#: The steps for which that holds.
+WARY = 12
 #: TSAdapt accepts any error once the step is down to its default minimum, which is this.
 SMALLEST_STEP = 1e-20
 # SNES_DIVERGED_MAX_IT, whose name changes between releases.
@@ -46,6 +50,8 @@ class Driver(Owner):
         self._order = 0
         #: The step that TSAdapt suggested last time, before `_foreseen` shortened it.
         self.suggested = 0.0
+        #: The longest step after the last rejection, and the steps accepted since.
+        self._ceiling, self._calm = math.inf, 0
         self.is_rolled_back = False
         #: Why this step's start could not be made consistent, if it could not.
         self._inconsistency: str | None = None
@@ -138,7 +144,8 @@ class Driver(Owner):
                 self._count_failure(failure)
                 may_help = self.integrator.solves or isinstance(failure, Vetoed)
                 is_least = abs(h) / (2 * parts) < self._problem.ts.getStepLimits()[0]
-                if parts >= MOST_PARTS or is_least or not may_help:
+                is_spent = parts >= MOST_PARTS or math.log2(parts) >= self._most_rejections()
+                if is_spent or is_least or not may_help:
                     raise first from None
                 parts *= 2
         if first:
@@ -165,9 +172,11 @@ class Driver(Owner):
                 is_accepted, following = capi.choose_step(ts, self.h, order, rejections == 0)
                 cause = Rejected("The error estimate stayed above the tolerance")
                 if is_accepted and not self._is_too_small(following, self.h):
-                    return self._foreseen(following)
+                    return self._wary(self._foreseen(following))
                 counters.add(ts, "StepRejections")
             rejections += 1
+            part = AFTER_ERROR if isinstance(cause, Rejected) else AFTER_FAILURE
+            self._ceiling, self._calm = part * abs(self.h), 0
             self.start.copy(u)
             if self._is_too_small(following, self.h):
                 raise type(cause)(f"{cause}, even with a step of {self.h:.3g}")
@@ -195,6 +204,17 @@ class Driver(Owner):
         trend = following / suggested
         least = min(abs(following), self._problem.ts.getStepLimits()[0])
         return math.copysign(max(abs(following) * min(max(trend, 0.2), 1), least), following)
+
+    def _wary(self, following: float) -> float:
+        """A step that only creeps back to the size at which one was last rejected.
+
+        The error estimate knows nothing of where Newton fails, or of a switch that lies ahead.
+        """
+        ts, self._calm = self._problem.ts, self._calm + 1
+        ceiling = self._ceiling * RECOVERY ** (self._calm - 1) if self._calm <= WARY else math.inf
+        if following == self.h or self._problem.structure or capi.adapt_type(ts) != "basic":
+            return following
+        return math.copysign(min(abs(following), max(ceiling, ts.getStepLimits()[0])), following)
 
     def _is_too_small(self, following: float, h: float) -> bool:
         """Whether the step is shrinking, or stuck, where the time can hardly resolve it."""

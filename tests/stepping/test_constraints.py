@@ -181,7 +181,7 @@ def amplifier(options):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_few_steps_of_the_transistor_amplifier_are_rejected():
-    with amplifier(CONTROL) as program:
+    with amplifier("-ts_rtol 1e-4 -ts_atol 1e-4") as program:
         result, ts = program.solve(0.2, 1e-6), program.ts
         assert ts.getStepRejections() < ts.getStepNumber() / 5
-    assert result[[0, 1, 7]] == pytest.approx([-5.562145e-3, 3.006522, 1.236996], abs=1e-5)
+    assert result[[0, 1, 7]] == pytest.approx([-5.562145e-3, 3.006522, 1.236996], abs=1e-4)

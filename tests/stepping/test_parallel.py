@@ -25,12 +25,11 @@ SELECTIONS = {
     2: "any_kind or differencing or working_choice or krylov_space or a_dm or two_steppers "
     "or large_problem or refused or bounces or time_span or turns_nan or own_tolerance "
     "or as_a_dae or (as_scipy and hires) or hardly_grow "
-    "or tolerances_alone or two_solves or outside_the_domain or (inconsistent and 1.9) "
-    "or (stokes and 1e-9) or (string and gauss3) or (iiia_takes and jacobi)",
+    "or (tolerances_alone and vector) or (outside_the_domain and rtol) or (string and gauss3)",
     3: "(any_kind and mass) or (differencing_options and rhs) or (working_choice and asm) "
     "or (krylov_space and separable) or rolled_back or (bounces and basic) or as_a_dae "
-    "or (tolerances_alone and vector) or two_solves or bounds or met_again or (stokes and 1e-9) "
-    "or (string and gauss3) or (same_string and redundant) or (iiia_takes and not jacobi)",
+    "or between_two_solves or bounds or (met_again and rtol) or (stokes and 1e-9) "
+    "or (string and gauss2) or (iiia_takes and not jacobi)",
 }
 
 

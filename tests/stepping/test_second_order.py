@@ -38,13 +38,13 @@ def test_a_string_converges_at_full_order_and_gauss_keeps_its_energy(scheme, ord
 def test_every_solver_gives_the_same_string_from_matrices_of_the_users_size(options):
     results = []
     for chosen in ("", "-pc_type redundant" if options == "linear" else options):
-        string = String(30, f"-ts_irkpetsc_scheme S3B2 {chosen}")
+        string = String(12, f"-ts_irkpetsc_scheme S3B2 {chosen}")
         with string.program as program:
             if options == "linear":
                 program.ts.setProblemType(PETSc.TS.ProblemType.LINEAR)
             results.append(np.r_[program.solve(0.2, 0.05), whole(string.v)])
             if chosen:
-                assert program.ts.getSNES().getKSP().getPC().getOperators()[1].size == (30, 30)
+                assert program.ts.getSNES().getKSP().getPC().getOperators()[1].size == (12, 12)
     assert results[1] == pytest.approx(results[0], abs=1e-8)
 
 

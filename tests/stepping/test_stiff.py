@@ -97,6 +97,10 @@ def calls_beside_scipys(name, rtol):
     return calls["f"] / scipys(name, rtol).nfev, calls["J"] / scipys(name, rtol).njev
 
 
+def test_the_function_and_its_jacobian_are_called_about_as_often_as_by_scipy():
+    assert max(calls_beside_scipys("hires", RTOL)) <= 1.5
+
+
 def conserving(t, y, slope):
     return [*(slope - robertson(t, y))[:2], y.sum() - 1]
 

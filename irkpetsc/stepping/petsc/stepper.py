@@ -5,13 +5,16 @@ from __future__ import annotations
 import atexit
 import math
 import re
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import wraps
 from typing import Any
 
 from petsc4py import PETSc
 
+from irkpetsc import runtime
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError, IrkpetscWarning, RunError
 from irkpetsc.schemes import Tableau
@@ -53,14 +56,31 @@ def _retire() -> None:
             capi.set_type(handle, "euler")
 
 
+def _reported(hook: Callable[..., None]) -> Callable[..., None]:
+    """Print an error that no Python will catch. PETSc 3.18 gives a C program only its code."""
+
+    @wraps(hook)
+    def reporting(*arguments: Any) -> None:
+        try:
+            hook(*arguments)
+        except Exception as error:
+            if sys._getframe().f_back is None:
+                cause = runtime.describe(runtime.original_error(error))
+                print(f"irkpetsc: error: {cause}", file=sys.stderr, flush=True)
+            raise
+
+    return reporting
+
+
 def _fingerprint(ts: PETSc.TS) -> tuple[Any, ...]:
     """What an integrator is built on, and a program may change between two steps."""
     snes, ksp = ts.getSNES(), ts.getSNES().getKSP()
-    objects = (snes, ksp, ksp.getPC(), *snes.getJacobian()[:2])
+    matrices = [matrix for matrix in snes.getJacobian()[:2] if matrix]
     return (
         capi.callbacks(ts),
         solver_numbers(snes),
-        [(each.handle, each.getType()) for each in objects if each],
+        [(each.handle, each.getType()) for each in (snes, ksp, ksp.getPC(), *matrices)],
+        [bool(matrix.getNullSpace()) for matrix in matrices],
         (snes.getConvergenceTest(), len(snes.getMonitor() or ()), len(ksp.getMonitor() or ())),
         (ts.getSolution().getSize(), ts.getEquationType(), ts.getProblemType()),
     )
@@ -152,6 +172,7 @@ class Stepper:
         counters.hide_snes(ts)
         _alive[ts.handle] = None
 
+    @_reported
     def setFromOptions(self, ts: PETSc.TS) -> None:
         self.reset(ts)
         options = Database(ts.getOptionsPrefix())
@@ -167,6 +188,7 @@ class Stepper:
         ts.compose("@ts.vec_update", None)
         ts.compose("@ts.vec_dot", None)
 
+    @_reported
     def step(self, ts: PETSc.TS) -> None:
         self.failure = None
         if self.deferral:
@@ -204,12 +226,14 @@ class Stepper:
         problem = self.driver.integrator.problem
         return bool(self._built_on and problem.total(self._built_on != _fingerprint(ts)))
 
+    @_reported
     def rollback(self, ts: PETSc.TS) -> None:
         driver = self._after_a_step("roll back")
         with self.working_on(ts):
             driver.state.write(driver.start)
         driver.is_rolled_back = True
 
+    @_reported
     def interpolate(self, ts: PETSc.TS, t: float, result: PETSc.Vec) -> None:
         driver, is_final = self._after_a_step("interpolate"), t == ts.getMaxTime()
         try:
