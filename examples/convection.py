@@ -7,11 +7,12 @@ All its matrices are then sparse, so that any of PETSc's preconditioners will do
 """
 
 import numpy as np
-from petsc4py import PETSc
 
 import irkpetsc
 
-irkpetsc.register()
+irkpetsc.register()  # This starts PETSc with the command line.
+from petsc4py import PETSc  # noqa: E402
+
 options = PETSc.Options()
 side, speed, points = options.getReal("side", 60.0), 0.5, options.getInt("points", 600)
 h = side / points

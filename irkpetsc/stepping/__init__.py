@@ -19,7 +19,8 @@ def register(*tableaux: Tableau) -> None:
     """Make ``-ts_type irkpetsc`` known to PETSc, and our schemes to ``-ts_type irk``.
 
     Each of ``tableaux`` becomes available to both types under its ``name``. Calling this again
-    is harmless. PETSc gets the command line as its options, whether or not it has started.
+    is harmless. PETSc starts with the command line as its options. If it has started without, it
+    gets a command line that names this type or one of its options.
     """
     import_module(f"{__name__}.petsc.command_line").start()
     import_module(f"{__name__}.petsc.registry").register(*tableaux)

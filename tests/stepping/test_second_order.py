@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from stepping.finite_elements import String
 from stepping.programs import Program, whole
 
-from irkpetsc import InputError
+from irkpetsc import InputError, IrkpetscWarning
 
 pytestmark = pytest.mark.filterwarnings("error::irkpetsc.IrkpetscWarning")
 
@@ -98,6 +98,22 @@ def test_a_dirichlet_row_may_drive_the_others(options):
         )
         assert program.solve(1, 0.05) == pytest.approx(np.sin(2) * np.array([1, -1 / 3]), abs=1e-7)
         assert whole(program.v) == pytest.approx(np.cos(2) * np.array([2, -2 / 3]), abs=1e-3)
+
+
+@pytest.mark.parametrize("options", ["", "-pc_type jacobi", "-ts_rtol 1e-8 -ts_atol 1e-8"])
+def test_gauss_keeps_a_string_whose_ends_are_dirichlet_rows(options):
+    inside, mode = np.r_[0, np.ones(7), 0], np.sin(np.linspace(0, np.pi, 9))
+    K = 64 * inside[:, None] * (2 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1))
+    K += np.diag(1 - inside)
+    with Program(mode, f"-ts_irkpetsc_scheme gauss4 {options}") as program:
+        program.second_order(
+            lambda t, u, v, a: inside * a + K @ u,
+            0 * mode,
+            lambda t, u, shift_v, shift_a: np.diag(shift_a * inside) + K,
+        )
+        exact = mode * np.cos(16 * np.sin(np.pi / 16))
+        with pytest.warns(IrkpetscWarning, match="loses order"):
+            assert program.solve(1, 0.1) == pytest.approx(exact, abs=1e-8)
 
 
 def test_a_missing_velocity_is_refused():

@@ -6,6 +6,7 @@ from ctypes import POINTER, c_double, c_int, c_void_p
 import launch
 import numpy as np
 import pytest
+from petsc4py import PETSc
 from stepping.programs import Program, whole
 
 from irkpetsc import InputError, IrkpetscWarning, RunError
@@ -149,7 +150,7 @@ def test_a_solver_type_or_line_search_that_the_program_sets_is_used():
 
     plain = iterations(lambda snes: None)
     assert iterations(lambda snes: snes.setType("nrichardson")) != plain
-    assert iterations(lambda snes: capi.set_line_search(snes, b"none", 0.5, 1)) > 3 * plain
+    assert iterations(lambda snes: capi.set_line_search(snes, b"none", 0.5, 1, ())) > 3 * plain
 
 
 def test_a_failed_solve_is_an_error_if_the_program_says_so():
@@ -221,3 +222,46 @@ def test_the_type_is_found_in_any_order_of_imports(is_registered_first):
     lines += ["ts = PETSc.TS().create(); ts.setFromOptions(); print(ts.getType(), ts.max_steps)"]
     done = launch.python(1, "-c", "\n".join(lines), *([] if is_registered_first else options))
     assert done.stdout.split()[:2] == ["irkpetsc", "7"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-ts_adapt_type dsp",
+        "-ts_adapt_wnormtype infinity -ts_adapt_clip 0.5,1.5 -ts_adapt_safety 0.7",
+        "-ts_adapt_time_step_increase_delay 2 -snes_max_it 3",
+    ],
+)
+def test_the_adaptors_own_settings_change_the_steps(options):
+    def steps(more):
+        with decay(f"-ts_rtol 1e-7 -ts_atol 1e-7 {more}") as program:
+            assert program.solve(1, 1) == AT_ONE
+            return program.ts.getStepNumber(), program.ts.getStepRejections()
+
+    assert steps(options) != steps("")
+
+
+def test_a_lagged_jacobian_is_kept_while_it_works():
+    def evaluations(options):
+        calls = []
+        with Program([1, 2], f"-ts_rtol 1e-6 -ts_atol 1e-6 {options}") as program:
+            program.rhs(lambda t, u: -(u**2), lambda t, u: (calls.append(t), np.diag(-2 * u))[1])
+            assert program.solve(1, 0.1) == AT_ONE
+        return len(calls)
+
+    assert evaluations("-snes_lag_jacobian -2") < evaluations("")
+
+
+def test_what_the_program_sets_on_its_gmres_reaches_the_one_that_solves():
+    def test(ksp, count, norm):
+        seen.add((ksp.getPCSide(), capi.get("KSPGMRESGetRestart", ksp, capi.Int)))
+        return 2 * (norm < 1e-13)
+
+    with decay("-pc_type jacobi") as program:
+        seen, ksp = set(), program.ts.getSNES().getKSP()
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(7)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        ksp.setConvergenceTest(test)
+        assert program.solve(1, 0.1) == AT_ONE
+    assert seen == {(PETSc.PC.Side.RIGHT, 7)}

@@ -160,23 +160,34 @@ def line_search(snes: PETSc.SNES) -> c_void_p:
     return c_void_p(get("SNESGetLineSearch", snes, c_void_p))
 
 
-def line_search_settings(snes: PETSc.SNES) -> tuple[bytes, float, int] | None:
-    """The type, damping and order, or None if they are Newton's defaults."""
-    search = line_search(snes)
+def line_search_settings(snes: PETSc.SNES) -> tuple[bytes, float, int, Sequence[Any]] | None:
+    """The type, damping, order and any changed tolerances, or None for Newton's defaults."""
+    search, fresh = line_search(snes), PETSc.SNES().create(PETSc.COMM_SELF)
     kind = get("SNESLineSearchGetType", search, c_char_p)
-    damping, order = (
+    if kind:
+        call("SNESLineSearchSetType", line_search(fresh), kind)
+    own, usual = ([*(Real() for _ in range(5)), Int()] for _ in range(2))
+    for each, tolerances in ((search, own), (line_search(fresh), usual)):
+        call("SNESLineSearchGetTolerances", each, *map(byref, tolerances))
+    fresh.destroy()
+    found = (
+        kind or b"bt",
         get("SNESLineSearchGetDamping", search, Real),
-        get("SNESLineSearchGetOrder", search, Int),
+        get("SNESLineSearchGetOrder", search, Int) if kind == b"bt" else 3,
+        own if [x.value for x in own] != [x.value for x in usual] else (),
     )
-    found = kind or b"bt", damping, order if kind == b"bt" else 3
-    return None if found == (b"bt", 1, 3) else found
+    return None if found == (b"bt", 1, 3, ()) else found
 
 
-def set_line_search(snes: PETSc.SNES, kind: bytes, damping: float, order: int) -> None:
+def set_line_search(
+    snes: PETSc.SNES, kind: bytes, damping: float, order: int, tolerances: Sequence[Any]
+) -> None:
     search = line_search(snes)
     call("SNESLineSearchSetType", search, kind)
     call("SNESLineSearchSetDamping", search, Real(damping))
     call("SNESLineSearchSetOrder", search, Int(order))
+    if tolerances:
+        call("SNESLineSearchSetTolerances", search, *tolerances)
 
 
 def coarsen_by_galerkin(pc: PETSc.PC) -> None:

@@ -100,6 +100,8 @@ class Stepper:
         self._checked_for: tuple[float, int] | None = None
         #: The options that were given when the TS read them, which the program may since delete.
         self._options_read: frozenset[str] = frozenset()
+        #: Whether they were refused. A Fortran program may go on without looking at the error code.
+        self._is_misread = False
 
     @property
     def integrator(self) -> Integrator | None:
@@ -177,11 +179,13 @@ class Stepper:
         self.reset(ts)
         options = Database(ts.getOptionsPrefix())
         self._options_read |= options.names()
+        self._is_misread = ts.getType() == "python"
         if (name := options.text("ts_irkpetsc_scheme")) is not None:
             if not name:
                 raise InputError("-ts_irkpetsc_scheme needs the name of a scheme, or a file.")
             self.tableau = find_scheme(name)
         self.rtol = checked_rtol(options.real("ts_irkpetsc_rtol", self.rtol))
+        self._is_misread = False
 
     def setUp(self, ts: PETSc.TS) -> None:
         # These serve the python type's default step, and are as large as the solution.
@@ -191,6 +195,8 @@ class Stepper:
     @_reported
     def step(self, ts: PETSc.TS) -> None:
         self.failure = None
+        if self._is_misread:
+            raise InputError("No step is taken, since TSSetFromOptions has failed.")
         if self.deferral:
             self.deferral.count += 1
             ts.setTime(ts.getTime() + ts.getTimeStep())
