@@ -221,7 +221,7 @@ def test_the_type_is_found_in_any_order_of_imports(is_registered_first):
     lines = [register, own_start, load] if is_registered_first else [load, register]
     lines += ["ts = PETSc.TS().create(); ts.setFromOptions(); print(ts.getType(), ts.max_steps)"]
     done = launch.python(1, "-c", "\n".join(lines), *([] if is_registered_first else options))
-    assert done.stdout.split()[:2] == ["irkpetsc", "7"]
+    assert done.stdout.split() == ["irkpetsc", "7"]
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,8 @@ def start() -> None:
     petsc4py = import_module("petsc4py")
     if "petsc4py.PETSc" in sys.modules:
         return _recover(sys.modules["petsc4py.PETSc"].Options())
-    petsc4py.init(sys.argv)
+    # PETSc would take the "-c" of ``python -c`` for an option, and complain that it is unused.
+    petsc4py.init([name.lstrip("-") or "python" for name in sys.argv[:1]] + sys.argv[1:])
 
     @wraps(petsc4py.init)
     def init(args: str | Sequence[str] | None = None, arch: Any = None, comm: Any = None) -> None:
