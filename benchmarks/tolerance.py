@@ -53,7 +53,9 @@ def outcomes(name: str) -> Iterator[tuple[float, float, float, str]]:
     """For each share of the size: the error over the tolerance, the cost of choosing, and words."""
     problem = load_problem(name)
     start = {key: value for key, value in CASES[name].items() if key != "t_end"}
-    size = distance(solve(problem, Settings(**start, steps=1, scheme="gauss2")))
+    # What starts from rest has its size at the end.
+    steps = None if problem.initial == 0 else 1
+    size = distance(solve(problem, Settings(**start, steps=steps)))
     for share in SHARES:
         try:
             result, seconds = timed(name, tolerance=share * size)

@@ -17,6 +17,8 @@ from irkpetsc.solvers.backends import GridLinearisation
 #: The low-pass filter sets in this far above the frequency that ends the run out of phase, and is
 #: applied up to so many times.
 CUTOFF, PASSES = 1.7, 4
+#: The final error in the modes that it takes out, beside that of one step.
+SATURATED = 1.2
 
 
 def lasting_error(
@@ -66,7 +68,7 @@ def _followed_share(
                 break
             if not 1 / count < (share := left) < 0.7 * last:
                 break
-    return min(share + 2 / count, 1)
+    return min(share + SATURATED / count, 1)
 
 
 @np.errstate(all="ignore")
@@ -85,8 +87,9 @@ def _drift(ready: Preparation, t: float, state: Array, error: Array) -> float:
     if not (amplitude and speed):
         return 1.0
     along = abs(grid.comm.allreduce(np.vdot(wave, error))) / math.prod(grid.points)
-    gain = along / (amplitude * miss) * (speed * ready.duration / amplitude) / 2
+    # Both shares swing with the wave's phase. Their roots allow for a look at a lucky moment.
+    gain = math.sqrt(along / (amplitude * miss)) * (speed * ready.duration / amplitude) / 2
     if gain > 0.5:
         bend = slope - 2 * rate(discretisation, t, mean + wave / 2) + rate(discretisation, t, mean)
-        gain *= np.fmin(4 * size(discretisation, bend) / speed, 1)
+        gain *= math.sqrt(np.fmin(4 * size(discretisation, bend) / speed, 1))
     return math.hypot(1, gain)

@@ -18,10 +18,12 @@ from irkpetsc.simulation.plan import Plan
 from irkpetsc.simulation.preparation import Preparation
 from irkpetsc.simulation.trials import Method
 
-#: A check is due once the solution moves this many times faster than it did.
-FASTER = 1.5
+#: A check is due once the solution is so many times faster than it was, or slower than ever.
+FASTER, SLOWER = 1.5, 2.0
 #: The step stays while the error is under so many times what is allowed, and could grow by less.
 TOO_LARGE, WORTH_GROWING = 1.6, 1.25
+#: The share of an earlier, larger error that each check still goes by.
+FORGETTING = 0.5
 #: The most by which one check changes the step.
 LEAST_FACTOR, MOST_FACTOR = 0.2, 2.0
 #: The step never falls below this much of the one first chosen.
@@ -51,10 +53,15 @@ class _Record:
     speed: float = 0.0
     fastest: float = 0.0
     first_speed: float = 0.0
+    #: The least speed at a check that slowing brought about, and the step of that.
+    slowest: float = 0.0
+    slowed_at: float = 0.0
     #: The longest stable step, and the step at which that was found.
     stable: float = 0.0
     stable_at: float = 0.0
     rtol: float = 0.0
+    #: The largest of the recent errors in unit time.
+    peak: float = 0.0
     #: Whether the rate was measured with the present step, and so can show a trend.
     is_comparable: float = 1.0
 
@@ -89,7 +96,9 @@ class Pace:
         plan = self._plan
         rate, interval = plan.time_error / plan.steps.end, max(plan.steps.count // 8, 2)
         interval = min(interval, LONGEST_INTERVAL)
-        fresh = _Record(rate * t, t, rate, step + interval, interval, rtol=plan.rtol or 0.0)
+        fresh = _Record(
+            rate * t, t, rate, step + interval, interval, rtol=plan.rtol or 0.0, peak=rate
+        )
         self._record = replace(fresh, **numbers)
 
     def error(self, t: float) -> float:
@@ -112,11 +121,16 @@ class Pace:
         ready, record, plan = self._ready, self._record, self._plan
         speed = time_scales.size(ready.discretisation, ready.state - self._before) / dt
         if not (record.speed or self._is_unsteady):  # The first step is the one that was tried.
-            record.speed = record.fastest = record.first_speed = speed
+            record.speed = record.fastest = record.first_speed = record.slowest = speed
         is_faster = speed > FASTER * record.speed and speed * plan.steps.end > plan.aim
         is_late = t + dt * record.interval / 3 > plan.steps.end
-        if not (is_faster or (step >= record.due and not is_late and self._may_change)):
+        is_slower = 0 < speed < record.slowest / SLOWER and step >= record.slowed_at + 2
+        is_due = step >= record.due and (self._may_change or record.slowed_at > 0)
+        if not (is_faster or ((is_slower or is_due) and not is_late)):
             return None
+        if is_slower:  # The errors that are remembered belong to what has died away.
+            record.peak *= (speed / record.slowest) ** 2
+            record.slowest, record.slowed_at = speed, step
         method = Method(plan.design.tableau, self._back_end, record.rtol)
         halves = trials.take_steps(ready, method, (t, self._before), dt, [1], 2)
         rate = record.rate
@@ -124,15 +138,19 @@ class Pace:
             rate = lasting_error(ready, method, t + dt, dt, ready.state, *halves.states) / dt
         trend = min(rate / record.rate, 4.0) if record.rate and record.is_comparable else 1.0
         record.is_comparable = 1.0
+        # The error swings with the phase of an oscillation, so one low value proves little.
+        peak = max(rate, record.peak * FORGETTING)
+        record.peak, feared = peak, max(rate * trend, peak)
         allowed = self._account(t, rate, speed)
-        factor = (allowed / (rate * max(trend, 1))) ** (1 / method.order) if rate else math.inf
+        factor = (allowed / feared) ** (1 / method.order) if feared else math.inf
         is_off = not TOO_LARGE ** (-1 / method.order) <= factor <= WORTH_GROWING
         wanted = dt * min(max(factor, LEAST_FACTOR), MOST_FACTOR) if is_off else dt
         wanted = min(wanted, self._longest(step, t + dt, wanted, is_urgent=trend >= 4))
         wanted = max(wanted, SHORTEST * plan.steps.dt)
 
         is_calm = 0.5 < trend < 2 and factor > LEAST_FACTOR
-        is_calm |= factor > MOST_FACTOR and wanted < WORTH_GROWING * dt
+        if factor > MOST_FACTOR:  # Come back soon, unless something else holds the step back.
+            is_calm = wanted < WORTH_GROWING * dt
         in_all = plan.steps.end / wanted
         longest = min(max(LONGEST_INTERVAL, in_all / FEWEST_CHECKS), in_all / 3)
         record.interval = max(
@@ -144,7 +162,8 @@ class Pace:
         count = trials.rounded_count(left / wanted)
         if 0.99 * dt <= wanted < 1.1 * dt or left < dt / 2 or count == round(left / dt):
             return None
-        record.rate *= (left / count / dt) ** method.order
+        scale = (left / count / dt) ** method.order
+        record.rate, record.peak = scale * record.rate, scale * record.peak
         record.speed, record.is_comparable = speed, 0.0
         record.rtol = min(
             record.rtol, trials.stage_tolerance(ready.settings.tolerance or 0, speed * left)
@@ -162,7 +181,8 @@ class Pace:
             # Much of an error is a shift in time, and so grows with an instability. That is taken
             # to go on until the disturbance is as large as the solution.
             record.spent *= speed / record.fastest
-            pace = math.log(speed / record.first_speed) / max(t, 1e-9 * end)
+            since = [(record.first_speed, 0), (record.fastest, record.t)]
+            pace = min(math.log(speed / old) / max(t - then, 1e-9 * end) for old, then in since)
             room = pace * time_scales.size(self._ready.discretisation, self._ready.state) / speed
             growth = max(min(math.exp(min(pace * (end - t), 50)), room), 1)
         record.t, record.rate = t, rate

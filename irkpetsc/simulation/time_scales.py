@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.equations import graph
+from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.schemes import Tableau
 
 _POWER_ITERATIONS = 30
@@ -97,6 +101,25 @@ def reach(tableau: Tableau) -> float:
     return tableau.stages / (4 if tableau.is_explicit else 1)
 
 
+def _warn_of_jump(
+    function: Callable[[float], float], samples: list[tuple[float, float]], peak: float
+) -> None:
+    """Bisect the largest difference between ``samples``, which are values with their times."""
+    for _ in range(30):
+        before, after = max(pairwise(samples), key=lambda pair: abs(pair[0][0] - pair[1][0]))
+        if abs(after[0] - before[0]) < peak / 20:
+            return
+        middle = (before[1] + after[1]) / 2
+        samples = [before, (function(middle), middle), after]
+    if before[1]:  # One at the very start lies between no two stages.
+        warnings.warn(
+            f"The forcing jumps at t = {middle:.6g}, and a step across a jump can miss --tolerance "
+            "by far. Let it change smoothly.",
+            IrkpetscWarning,
+            stacklevel=1,
+        )
+
+
 @np.errstate(all="ignore")
 def forcing(discretisation: Discretisation, state: Array, end: float) -> tuple[float, float]:
     """The most that the rate at ``state`` changes with time, and the frequency of that change."""
@@ -108,9 +131,11 @@ def forcing(discretisation: Discretisation, state: Array, end: float) -> tuple[f
         found = size(discretisation, rate(discretisation, t, state) - origin)
         return found if math.isfinite(found) else 0.0
 
-    peak, t = max((change(t), t) for t in end * _MOMENTS)
+    samples = [(change(t), t) for t in end * _MOMENTS]
+    peak, t = max(samples)
     if peak <= 1e-12 * size(discretisation, first):
         return 0.0, 0.0
+    _warn_of_jump(change, [(0.0, 0.0), *samples], peak)
     # Climb to the top, and find the time in which the forcing falls from there by a half.
     span, top, fall = end / 16, rate(discretisation, t, state), end
     for _ in range(40):

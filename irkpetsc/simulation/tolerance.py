@@ -34,6 +34,8 @@ TRIAL_STEPS, USUAL_ITERATIONS = 7, 3
 LEAST_TOLERANCE = 1e-14
 #: The work of a stage beyond which a longer step saves little.
 STRAINED = 25
+#: The factor by which a step is lengthened once, to see if its error grows at all.
+LEAP = 5
 _MOST_TRIALS = 8
 
 
@@ -119,6 +121,8 @@ class _Search:
         """Search from ``count`` steps, but give up on what cannot take less work than ``rival``."""
         aim = REHEARSED_SHARE * self.tolerance if is_whole else self.aim
         fewest = count if self.is_at_rest and not is_whole else self.fewest(method.tableau)
+        if is_whole and not method.tableau.is_explicit:
+            fewest = math.ceil(fewest / 2)  # The half steps still see all of the forcing.
         good, last = None, None
         for _ in range(_MOST_TRIALS):
             if count > MOST_STEPS or (is_whole and last and count * last.step_work > rival):
@@ -146,7 +150,7 @@ class _Search:
                 if not is_whole and (is_near or found.work * factor > 2 * rival):
                     error = found.error * (found.count / count) ** order
                     return _Offer(method, count, error, found.step_work)
-            if good and count >= 0.9 * good.count:
+            if good and count >= good.count * (0.8 if good.error > aim / 8 else 1):
                 break
         return good
 
@@ -164,9 +168,21 @@ class _Search:
             count = self.fewest(tableau)
         method = Method(tableau, self._back_end_for(tableau, self.end / count), self.rtol)
         found = self.offer(method, count, rival, is_whole=False)
+        if found and self._implicit_count == math.inf and not tableau.is_explicit:
+            found = self._stepped_over(found)
         if found and not tableau.is_explicit:
             self._implicit_count = 0.6 * found.count
         return found
+
+    def _stepped_over(self, offer: _Offer) -> _Offer:
+        """A far longer step, if the error was that of weak, fast waves and so grows no further."""
+        count = max(rounded_count(offer.count / LEAP), self.fewest(offer.method.tableau))
+        if self.is_at_rest or offer.count < 10 * LEAP or count > offer.count / 2:
+            return offer
+        longer = self.measured(offer.method, count, is_whole=False)
+        if not longer or longer.error > self.aim or longer.work > offer.work:
+            return offer
+        return self._stepped_over(longer)
 
     def offers(self) -> list[_Offer]:
         """Those of the schemes that could be the cheapest, and that the settings allow."""
@@ -209,7 +225,7 @@ class _Search:
     def tuned(self, offer: _Offer) -> _Offer:
         """A designed scheme with fewer steps in place of Gauss, if that proves to be as good."""
         method, ready = offer.method, self.ready
-        if not tuning.can_replace(method.tableau) or offer.count < 8:
+        if not tuning.can_replace(method.tableau) or offer.count < 8 or self.stiffness.is_damping:
             return offer
         count = math.ceil(offer.count * tuning.USUAL_GAIN ** (-1 / method.order))
         design = tuning.tuned(ready, method, Steps(count, self.end / count, self.end), 1)

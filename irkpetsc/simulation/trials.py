@@ -27,7 +27,7 @@ SUM_WORK = 0.04
 #: A call costs as much as so many more unknowns would.
 OVERHEAD = 6000
 #: Work times unknowns that take a few tenths of a second. A run within it can be rehearsed whole.
-SMALL_RUN = 2.5e7
+SMALL_RUN = 1.5e7
 #: The iterations after which a trial has failed. Such a step would not be cheap in any case.
 MOST_NEWTON, MOST_KRYLOV = 25, 60
 #: It keeps the run's monitors and other options away from trials.

@@ -13,6 +13,7 @@ from irkpetsc import (
     Axis,
     Dirichlet,
     InputError,
+    IrkpetscWarning,
     Outflow,
     Problem,
     Settings,
@@ -202,3 +203,52 @@ if MPI.COMM_WORLD.rank == 0:
 def test_three_ranks_choose_what_one_does():
     for together, alone in json.loads(launch.python(3, "-c", CHOICES).stdout):
         assert together == alone
+
+
+def test_an_error_that_an_instability_amplifies_is_warned_of(as_if_large):
+    def exact(t):
+        return 1 / (1 + 9999 * np.exp(-t))
+
+    growth = Problem(
+        fields=["u", "mean"],
+        rate=lambda u: {"u": u * (1 - u)},
+        exact=lambda t: [exact(t), 1],
+        t_end=9,
+    )
+    with pytest.warns(IrkpetscWarning, match="may have come to .* above --tolerance") as seen:
+        error = solve(growth, Settings(tolerance=1e-6)).error_rms
+    estimate = float(str(seen[0].message).split("come to ")[1].split(",")[0])
+    assert estimate / 10 < error < 3 * estimate
+
+
+def test_weak_fast_waves_are_stepped_over(as_if_large):
+    def exact(t):
+        return [np.cos(t), np.sin(t), 1e-6 * np.cos(3e3 * t), 1e-6 * np.sin(3e3 * t)]
+
+    pair = Problem(
+        fields=["a", "b", "c", "d"],
+        rate=lambda a, b, c, d: [-b * (a * a + b * b), a, -3e3 * d, 3e3 * c],
+        exact=exact,
+        t_end=20,
+    )
+    result = solve(pair, Settings(tolerance=1e-4))
+    assert result.error_rms < 1.5e-4
+    assert result.steps < 200
+
+
+def test_the_step_grows_as_a_transient_dies_away(as_if_large):
+    def exact(t, x):
+        return sum(np.exp(-((k * np.pi) ** 2) * t) * np.sin(k * np.pi * x) for k in (1, 12))
+
+    rod = line(axes=[Axis(0, 1, 201, Wall("u"), mapping=clustered(2))], rate=lambda u: dx(dx(u)))
+    result = solve(
+        replace(rod, initial=None, exact=exact, t_end=0.2), Settings(tolerance=1e-6, stages=3)
+    )
+    assert result.error_rms < 1.5e-6
+    assert result.steps < int(result.note.split()[3]) / 4
+
+
+def test_a_forcing_that_jumps_is_warned_of():
+    switched = line(rate=lambda t, x, u: (t > 0.77) * bump(x, 0.5, 0.1) - dx(u))
+    with pytest.warns(IrkpetscWarning, match=r"jumps at t = 0\.77,"):
+        solve(switched, Settings(tolerance=1e-2))
