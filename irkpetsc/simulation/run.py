@@ -218,7 +218,7 @@ class _Run:
             parts = [self.plan.design.note]
             error = integrator.pace.error(integrator.t) if integrator.pace else self.plan.time_error
             if error and parts[0] and not integrator.is_adaptive:
-                parts.append(f"That error is about {error:.1e}.")
+                parts.append(f"The error in time is about {error:.1e}.")
             if integrator.is_adaptive or integrator.has_changed:
                 parts.append("The steps were adaptive, and dt is their mean.")
             return " ".join(parts).strip()

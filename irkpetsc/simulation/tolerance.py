@@ -279,6 +279,8 @@ def plan_by_trials(
         f"Chose {tableau.name} with {best.count} step{'s' * (best.count > 1)}{solves}: {why}.\n"
         f"--tolerance bounds the error in time alone, because {cause}."
     )
+    if ready.problem.filter or any(any(each.sponges) for each in ready.domain.geometries):
+        note += " It leaves out how the effect of filters and sponge layers changes with the step."
     # Half steps do not show the error of a designed scheme, and its problem does not change.
     is_paced = not (rehearsed or tuning.is_designed(tableau))
     return Plan(
