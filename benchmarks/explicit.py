@@ -17,6 +17,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +28,10 @@ from irkpetsc import Result, RunError, Settings, load_problem, solve
 
 SAME_ERROR = 1.05
 SAMPLE = 600
+#: Seconds after which a run of the search is given up.
+LONGEST = 30
 SCHEMES = ("gauss2", "gauss3", "gauss4", "gauss6", "gauss8")
-TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10)
+TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 EULER = str(Path(__file__).with_name("stiff_cases.py"))
 
 
@@ -59,11 +62,16 @@ class Case:
         )
 
     def solve(self, tolerance: float = 1e-10, **settings: object) -> Result | None:
+        def give_up(*_: float) -> None:
+            if time.process_time() > deadline:
+                raise RunError("The run takes too long.")
+
+        deadline = time.process_time() + LONGEST
         PETSc.Options()["ts_irkpetsc_rtol"] = tolerance
         with warnings.catch_warnings(action="ignore"):
             try:
                 problem = load_problem(self.problem, self.parameters)
-                return solve(problem, Settings(**{"n": self.n} | settings))
+                return solve(problem, Settings(**{"n": self.n} | settings), progress=give_up)
             except RunError:
                 return None
 
@@ -96,6 +104,7 @@ CASES = [
     Case(EULER, (65, 65), 0.5, 10, {"case": "box", "mach": 0.001}, SCHEMES[:3], 50, "mx"),
     Case(EULER, (64, 97), 4, 20, {"case": "duct"}, SCHEMES[1:4], 150, "my"),
     Case("channel", (16, 161), 100, 300, {}, SCHEMES[:3], 100),
+    Case("cylinder", (128, 65), 4, 5, {}, SCHEMES[:3], 40),
 ]
 
 
@@ -122,9 +131,9 @@ def _search(case: Case) -> dict:
     for scheme in case.schemes:
         first = max(case.ample // 2, 1) if case.ample else max(explicit // 4, 1)
         least = fewest_steps(lambda n, s=scheme: run(s, n, 1e-8)[0] <= allowed, first, explicit)
-        for steps in (math.ceil(least * more) for more in (1, 1.15, 1.5) if least):
-            enough = (each for each in TOLERANCES if run(scheme, steps, each)[0] <= allowed)
-            if tolerance := next(enough, None):
+        for steps in (math.ceil(least * more) for more in (1, 1.3) if least):
+            enough = takewhile(lambda x, s=scheme, n=steps: run(s, n, x)[0] <= allowed, TOLERANCES)
+            if tolerance := max(enough, default=None):
                 seconds = round(run(scheme, steps, tolerance)[1], 3)
                 found.append([seconds, scheme, steps, tolerance])
                 note(f"  {found[-1]}")
@@ -137,7 +146,7 @@ def _scaled(case: Case, steps: int) -> Timing:
 
 
 def against_explicit(args: argparse.Namespace) -> Iterator[Row]:
-    for case in CASES:
+    for case in (case for case in CASES if args.only in str(case)):
         best = recorded(str(case), partial(_search, case), args.search)
         (scheme, steps, tolerance), rival = best["implicit"], best["rk46nl"]
         error = case.run(scheme, int(steps), float(tolerance))[0]

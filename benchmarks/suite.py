@@ -33,6 +33,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     parser.add_argument("--search", action="store_true", help="search for the best settings anew")
+    parser.add_argument("--only", default="", metavar="TEXT", help="of the cases against explicit")
     parser.add_argument("--arkode", metavar="PYTHON", help="one that has sundials4py and SciPy")
     parser.add_argument("--plot", default="work-precision.png", help="where the plot goes")
     args = parser.parse_args()

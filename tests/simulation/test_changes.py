@@ -225,5 +225,17 @@ def test_a_run_of_the_first_release_continues_and_changes():
         run(load_problem("medium.py"), steps=9, **common)
 
 
+def test_a_built_in_run_of_the_first_release_continues_with_newtons_history():
+    """The first release wrote the sample, in three steps of these settings. Never replace it."""
+    shutil.copy(Path(__file__).with_name("first_release_newton.h5"), "run.h5")
+    problem, common = (
+        load_problem("viscous-burgers", {"nu": 0.05}),
+        {"n": 64, "dt": 0.01, "steps": 6},
+    )
+    resumed = solve(problem, Settings(out="run.h5", restart=True, checkpoint_every=3, **common))
+    whole = solve(problem, Settings(**common))
+    np.testing.assert_allclose(resumed.fields["u"], whole.fields["u"], rtol=0, atol=1e-10)
+
+
 if __name__ == "__main__":
     change_probes()
