@@ -83,7 +83,7 @@ class Residuals:
         self._shape = np.empty(grid.shape, [])[self._index].shape
         # A function that cannot be traced works only on all of a rank's points.
         self._is_opaque = any(isinstance(node.op, Item) for node in graph.ordered(roots))
-        entries = [slopes.get(key, ZERO) for key in np.ndindex(len(roots), len(tracer.fields))]
+        entries = [slopes.get((k, f), ZERO) for k, f in np.ndindex(len(roots), len(tracer.fields))]
         self._values, self._slopes, self._drifts = (
             Interpreter(nodes, self._inputs)
             for nodes in (roots, entries, tangent(roots, {tracer.time: ONE}))

@@ -16,6 +16,7 @@ from irkpetsc.simulation.petsc_options import is_adaptive, numerical_options
 from irkpetsc.simulation.plan import Plan
 from irkpetsc.simulation.preparation import Preparation, Steps
 from irkpetsc.simulation.solver_setup import create_ts, use_method
+from irkpetsc.stepping.petsc.options import Database
 
 #: The relative tolerance of stage solves in a run of up to `SHORT_RUN` steps. Their errors add up,
 #: so longer runs tighten it in proportion, as far as `TIGHTEST`.
@@ -124,15 +125,20 @@ class TimeLoop:
         """Step until the end, or until ``after_step()`` is true. Return any failure, in words."""
         ready, discretisation = self._ready, self._ready.discretisation
 
+        # TSStep copies the solution, which costs far more than counting a deferred step does.
+        is_counted = self.is_deferred and not any("monitor" in name for name in Database().names())
+
         def post_step(ts: PETSc.TS) -> None:
             if ts.getConvergedReason() < 0:
                 return
             discretisation.mistakes.clear()
-            if self._accept_step() and (after_step() or self.is_finished):
-                ready.catch_up()
-                ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
-            elif self.pace:
-                self.pace.before_step(self.step + 1)
+            while not (self._accept_step() and (after_step() or self.is_finished)):
+                if not is_counted:
+                    return self.pace.before_step(self.step + 1) if self.pace else None
+                ts.getPythonContext().step(ts)
+                ts.setStepNumber(self.step + 1)
+            ready.catch_up()
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
         self._ts.setPostStep(post_step)
         if self.pace:
