@@ -24,7 +24,8 @@ ERRORS = (0, 1e-5)
 
 def _run(solver: str, n: int, steps: int, ranks: int = 1) -> Timing:
     options = f"--space fds13p --scheme gauss3 --cfl 0.6 --solver {solver} --n {n} --steps {steps}"
-    return ours(f"convection2d {options}", ranks)
+    # A probe needs the field at every step, so that none is deferred.
+    return ours(f"convection2d {options} --probe centre=30,30", ranks)
 
 
 def _seconds(work: Callable[[], object]) -> float:
