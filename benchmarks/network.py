@@ -49,7 +49,8 @@ def weak_scaling(args: argparse.Namespace) -> Iterator[Row]:
         )
 
         solver = case.partition(",")[0]
-        run = ours(f"convection2d --scheme gauss3 --solver {solver} --n {MODEL_SIDE} --steps 20")
+        options = f"--solver {solver} --n {MODEL_SIDE} --steps 20 --probe centre=30,30"
+        run = ours(f"convection2d --scheme gauss3 {options}")
         compute = run.solve / run.report["ksp_iterations"] * counts[64]["iterations"]
         shares = [compute / (compute + _modelled_seconds(case, counts, r)) for r in MODEL_RANKS]
         detail = ", ".join(f"{s:.0%} on {r:,}" for s, r in zip(shares, MODEL_RANKS, strict=True))

@@ -67,7 +67,9 @@ def per_step(solver: str, cfl: float) -> dict[str, float]:
         petsc = PETSc.Log.Event("TSStep").getPerfInfo()["numReductions"]
         marks.append(counts + Counter(reductions=petsc))
 
-    settings = Settings(scheme="gauss3", solver=solver, cfl=cfl, steps=4)
+    # The probe needs the field at every step, so that none is deferred.
+    probes = {"corner": (0.0, 0.0)} if solver == "fourier" else {}
+    settings = Settings(scheme="gauss3", solver=solver, cfl=cfl, steps=4, probes=probes)
     result = solve(problem, settings, comm=Counting(comm), progress=mark)
     if result.error_max > 1e-2:
         raise SystemExit(f"The error is {result.error_max}.")

@@ -27,17 +27,17 @@ from irkpetsc.grid.constraints import face_index
 DEEPEST = 4
 
 
-def poles(domain: Domain, tracer: Tracer) -> list[Series]:
+def poles(domain: Domain, tracer: Tracer) -> list[Laurent]:
     return [
-        Series(domain, tracer, a, side)
+        Laurent(domain, tracer, a, side)
         for a, axis in enumerate(domain.problem.axes)
         for side, end in enumerate(axis.ends)
         if isinstance(end, Pole)
     ]
 
 
-class Series:
-    """Of expanded expressions about one pole. Methods are collective."""
+class Laurent:
+    """The series of expanded expressions about one pole. Methods are collective."""
 
     def __init__(self, domain: Domain, tracer: Tracer, axis: int, side: int) -> None:
         self._domain, self._fields, self._axis, self._side = domain, tracer.fields, axis, side

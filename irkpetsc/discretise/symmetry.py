@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.domain import Domain
+from irkpetsc.discretise.tracing import moments
 from irkpetsc.equations import graph
 from irkpetsc.equations.calculus import Item, finite_part, whole_power
 from irkpetsc.equations.graph import DERIVATIVES, FIELDS, ZERO, Interpreter, Node
@@ -79,7 +80,7 @@ class Mirror:
                 node.needs & FIELDS or any(id(n.payload) in points for n in graph.ordered([node]))
             ):
                 clock = [n for n in graph.ordered([node]) if n.op == "input"]
-                times = [share * (duration or 1) for share in _TIMES[: 3 if clock else 1]]
+                times = [share * (duration or 1) for share in moments(node, _TIMES)]
                 evaluate = Interpreter([node], clock)
                 parity = self._classified([evaluate(dict.fromkeys(clock, t))[0] for t in times])
             if parity is None:

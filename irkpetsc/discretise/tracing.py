@@ -7,7 +7,7 @@ every time, and is differentiated by differences.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -77,6 +77,16 @@ class Opaque:
                 "Give the same entries at all times, with zero for those not yet in use."
             )
         return entries
+
+
+def moments(node: Node, wanted: Sequence[float]) -> Sequence[float]:
+    """The shares of a run at which set-up may look at a node.
+
+    A function that cannot be traced may read files or keep count, so it is not asked ahead.
+    """
+    if any(isinstance(each.op, Opaque) for each in graph.ordered([node])):
+        return 0.0, 1e-9
+    return wanted[:1] if node.is_steady else wanted
 
 
 class Retraced(Opaque):

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.discretisation import Discretisation
-from irkpetsc.discretise.tracing import Opaque
+from irkpetsc.discretise.tracing import Opaque, moments
 from irkpetsc.equations import graph
 from irkpetsc.equations.graph import Node
 from irkpetsc.equations.points import Point
@@ -168,7 +168,7 @@ class Watch:
         discretisation, domain = self._discretisation, self._discretisation.domain
         time, worst, scale = discretisation.compiler.tracer.time, _Spot(), 0.0
         evaluate = graph.Interpreter([part], {time})
-        for moment in MOMENTS[: 1 if part.is_steady else None]:
+        for moment in moments(part, MOMENTS):
             with np.errstate(all="ignore"):
                 (values,) = evaluate({time: np.float64(moment * self._end)})
             discretisation.mistakes.clear()  # The run reports those that it really meets.

@@ -17,7 +17,7 @@ from irkpetsc.stencils.filters import high_pass
 from irkpetsc.stencils.interior import Stencil, chain, second_derivative
 
 
-class Waves(Fourier):
+class PlaneWaves(Fourier):
     """The Fourier modes of a periodic axis, as eigenvectors of its stencil."""
 
     def __init__(self, operator: Operator, axis: int, is_halved: bool) -> None:
@@ -118,7 +118,7 @@ class StandingWaves:
         return self._applied(self._backward, modes)
 
     def symbol(self, order: int, row: int, column: int, span: slice) -> Array | None:
-        """As `Waves.symbol`, but by position. None for a term that would mix the modes."""
+        """As `PlaneWaves.symbol`, but by position. None for a term that would mix the modes."""
         if (self.kinds[row] + self.kinds[column] + order) % 2:
             return None
         even = self._curvatures[self.kinds[column]][span] ** (order // 2)

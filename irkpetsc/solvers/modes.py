@@ -25,7 +25,7 @@ from irkpetsc.grid.operator import Operator, ShiftedOperator
 from irkpetsc.grid.transforms import GridTransform, Untransformed, make_transform
 from irkpetsc.kernels.matrices import inverted, multiply_modes, packed
 from irkpetsc.solvers import line_factors
-from irkpetsc.solvers.bases import StandingWaves, Waves
+from irkpetsc.solvers.bases import PlaneWaves, StandingWaves
 from irkpetsc.solvers.gmres import RightPreconditioned
 
 TRANSFORM_EVENT = PETSc.Log.Event("IRKFourier")
@@ -98,8 +98,12 @@ class MeanOperator:
         periodic = [axis for axis in self._others if axis not in bounded]
         # One axis shared among ranks has a transform of its own, which keeps all the modes.
         halves = len(grid.lines) > 1 or grid.comm.size == 1
-        self._bases: list[Waves | StandingWaves] = [self._standing_waves(axis) for axis in bounded]
-        self._bases += [Waves(operator, axis, halves and axis == periodic[0]) for axis in periodic]
+        self._bases: list[PlaneWaves | StandingWaves] = [
+            self._standing_waves(axis) for axis in bounded
+        ]
+        self._bases += [
+            PlaneWaves(operator, axis, halves and axis == periodic[0]) for axis in periodic
+        ]
         self.is_complex, self.is_closed = bool(periodic), bool(bounded)
         faces = [face for face in operator.constraints.faces if face.axis == self.line]
         own = [(face.side, face.projector.reshape(-1, *[operator.fields] * 2)[0]) for face in faces]
@@ -252,7 +256,7 @@ class MeanOperator:
 
     def describe(self) -> str:
         names = [
-            f"{'Fourier' if isinstance(b, Waves) else 'standing'} modes along {'xyz'[b.axis]}"
+            f"{'Fourier' if isinstance(b, PlaneWaves) else 'standing'} modes along {'xyz'[b.axis]}"
             for b in self._bases
         ]
         return ", ".join(

@@ -82,13 +82,13 @@ def test_a_file_system_without_locks_draws_a_warning(path, comm, monkeypatch):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
 
 
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (newer, "format version 2.*Upgrade"),
+        (newer, "format version 3.*Upgrade"),
         (lambda path: h5py.File(path, "w").close(), "not one that"),
         (lambda path: path.write_text("t,u\n"), "not an HDF5 file"),
         (lambda path: os.truncate(path, 5000), "damaged"),

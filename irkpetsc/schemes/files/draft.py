@@ -10,7 +10,7 @@ from irkpetsc.errors import InputError
 from irkpetsc.schemes.files.arithmetic import evaluate
 from irkpetsc.schemes.tableau import MAX_COEFFICIENT, MAX_STAGES, Tableau, entries
 
-Row = list["Entry"]
+Row = list["Written"]
 MOST_VALUES = 10_000
 TOO_LARGE = f"the file is beyond the limit of {MAX_STAGES} stages, or of {MOST_VALUES} values."
 _LISTED = r"(?i)(a)(?:_?(\d)_?(\d)|_(\d+)_(\d+)|\[(\d+), (\d+)\])|([bc])(?:_?(\d+)|\[(\d+)\])"
@@ -24,7 +24,7 @@ class LineError(InputError):
 
 
 @dataclass(frozen=True)
-class Entry:
+class Written:
     text: str
     line: int
 
@@ -39,10 +39,10 @@ class Entry:
         return value
 
 
-def sums_to(row: Row, *totals: Entry) -> bool:
+def sums_to(row: Row, *totals: Written) -> bool:
     """To two decimals, since a sum only has to confirm a layout."""
     with suppress(InputError):
-        return any(abs(math.fsum(map(Entry.number, row)) - x.number()) <= 0.02 for x in totals)
+        return any(abs(math.fsum(map(Written.number, row)) - x.number()) <= 0.02 for x in totals)
     return False
 
 
@@ -55,7 +55,7 @@ def assemble(A: list[Row], b: Row, c: Row | None, name: str) -> Tableau:
             raise LineError(line, f"{label} has {entries(len(row))}, but b has {len(b)}.")
         return [cell.number(f"entry {j} of {label}") for j, cell in enumerate(row, start=1)]
 
-    zero, one = Entry("0", 0), Entry("1", 0)
+    zero, one = Written("0", 0), Written("1", 0)
     if len(b) == 2 * len(A) > 2 and sums_to(b[: len(A)], one) and sums_to(b[len(A) :], zero, one):
         b = b[: len(A)]
     stages, line = len(b), b[0].line if b else 0
@@ -84,7 +84,7 @@ def from_names(names: dict[str, Any], default_name: str) -> Tableau:
         value = next((names[owners[0] + key] for key in keys if owners[0] + key in names), None)
         if isinstance(value, InputError):
             raise value
-        return None if isinstance(value, Entry) and value.text in ("null", "None", "~") else value
+        return None if isinstance(value, Written) and value.text in ("null", "None", "~") else value
 
     A, b, c = find("A", "a"), find("b", "B", "weights", "bT"), find("c", "C", "nodes")
     if A is None or b is None:
@@ -120,7 +120,7 @@ def _listed(names: dict[str, Any]) -> dict[str, Any]:
             letter, *index = filter(None, match.groups())
             found.setdefault(letter.lower(), {})[*map(int, index)] = value
     indices = [i for table in found.values() for index in table for i in index]
-    span, zero = range(min([1, *indices]), max([0, *indices]) + 1), Entry("0", 0)
+    span, zero = range(min([1, *indices]), max([0, *indices]) + 1), Written("0", 0)
     a = found.pop("a", {})
     if span[MAX_STAGES:] or (a and (max(a)[0], min(j for _, j in a)) != (span[-1], span[0])):
         cause = f"it lists nothing in row {span[-1]} of A, or in column {span[0]}."

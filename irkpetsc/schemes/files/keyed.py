@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from irkpetsc.errors import InputError
-from irkpetsc.schemes.files.draft import MOST_VALUES, TOO_LARGE, Entry, LineError
+from irkpetsc.schemes.files.draft import MOST_VALUES, TOO_LARGE, LineError, Written
 
 JSON_START = r"""(?m)^ *\{(?=\s*(["'“/#]|\w+ *:))"""
 _QUOTED = r"""(?P<string>"(?:[^"\\\n]|\\.)*+")|(?P<other>'[^'\n]*+'|“[^“”\n]*+”)|\s+"""
@@ -65,7 +65,7 @@ def read_yaml(text: str) -> dict[str, Any]:
 
     def plain(node: Any) -> Any:
         if isinstance(node, yaml.ScalarNode):
-            return Entry(node.value, node.start_mark.line + 1)
+            return Written(node.value, node.start_mark.line + 1)
         if isinstance(node, yaml.MappingNode):
             return tuple((str(key.value), value) for key, value in node.value)
         return node and node.value
@@ -106,9 +106,9 @@ def _names(document: Any, plain: Any = lambda value: value) -> dict[str, Any]:
     """``plain`` makes a list, a dict, a tuple of its pairs or a single value out of a node."""
     names, budget = dict[str, Any](), iter(range(MOST_VALUES))
 
-    def entry(text: str) -> Entry:
+    def entry(text: str) -> Written:
         line, _, rest = text[1:].partition(":")
-        return Entry(rest, int(line)) if text.startswith("\0") else Entry(text, 0)
+        return Written(rest, int(line)) if text.startswith("\0") else Written(text, 0)
 
     def walk(node: Any, path: str) -> Any:
         if next(budget, None) is None:
@@ -116,12 +116,12 @@ def _names(document: Any, plain: Any = lambda value: value) -> dict[str, Any]:
         if isinstance(value := plain(node), list):
             return [walk(item, f"{path}{i}.") for i, item in enumerate(value)]
         if not isinstance(value, dict | tuple):
-            return value if isinstance(value, Entry) else entry(str(value))
+            return value if isinstance(value, Written) else entry(str(value))
         for key, item in value.items() if isinstance(value, dict) else value:
             if (name := path + entry(key).text.strip()) in names:
                 raise LineError(entry(key).line, f"the key {name!r} is given twice. Keep one.")
             names[name] = walk(item, f"{name}.")
-        return Entry("{...}", 0)
+        return Written("{...}", 0)
 
     walk(document, "")
     return names

@@ -9,7 +9,7 @@ import numpy as np
 
 from irkpetsc.errors import InputError
 from irkpetsc.schemes.files.arithmetic import PYTHON, TYPESET, Calculator, respell
-from irkpetsc.schemes.files.draft import TOO_LARGE, Entry, LineError
+from irkpetsc.schemes.files.draft import TOO_LARGE, LineError, Written
 from irkpetsc.schemes.tableau import MAX_STAGES
 
 _NUMPY = r"\b(np|numpy)\.|\b[Aa]\s*[:=]?\s*\[\s*\[[^]]*\]\s*[^;\s]"
@@ -51,7 +51,9 @@ def read_script(text: str, is_python: bool) -> dict[str, Any]:
     def entries(value: Any, line: int) -> Any:
         if isinstance(value, list | np.ndarray):
             return [entries(item, line) for item in value]
-        return value if isinstance(value, Entry | InputError) else Entry(repr(float(value)), line)
+        return (
+            value if isinstance(value, Written | InputError) else Written(repr(float(value)), line)
+        )
 
     return {key: entries(value, script.lines.get(key, 0)) for key, value in script.names.items()}
 
@@ -96,7 +98,7 @@ class _Script(Calculator):
         def set_aside(match: re.Match[str]) -> str:
             if match["string"]:
                 line = match.string.count("\n", 0, match.start()) + 1
-                self.names[name := f"_{match.start()}"] = Entry(match[0].strip("'\""), line)
+                self.names[name := f"_{match.start()}"] = Written(match[0].strip("'\""), line)
                 return name + "\\\n" * match[0].count("\n")
             return " \\\n" if match[0].startswith("...") else "\n" * match[0].count("\n")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from irkpetsc.errors import InputError
 from irkpetsc.schemes.files.arithmetic import MAX_LENGTH, TYPESET, has_words, respell
-from irkpetsc.schemes.files.draft import TOO_LARGE, Entry, LineError, Row, assemble, sums_to
+from irkpetsc.schemes.files.draft import TOO_LARGE, LineError, Row, Written, assemble, sums_to
 from irkpetsc.schemes.tableau import MAX_STAGES, Tableau
 
 # No comment starts in 25%, in the fraction 1//2, or in a spreadsheet's #DIV/0! and #N/A.
@@ -165,7 +165,7 @@ def _blocks(lines: list[_Line], separator: str) -> dict[str | None, list[_TableR
                 if not (row := next(resumed, None)):
                     rows.append(row := _TableRow([], 0 if bracketed else filled[0], barred))
                 kept = cells[filled[0] : filled[-1] + 1]
-                row.cells.extend(Entry(f"{factor}({x})" if factor else x, number) for x in kept)
+                row.cells.extend(Written(f"{factor}({x})" if factor else x, number) for x in kept)
     return blocks
 
 
