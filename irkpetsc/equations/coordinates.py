@@ -18,6 +18,7 @@ from irkpetsc.errors import InputError
 
 #: Positions this close, beside the size of the grid, are one. Files often have single precision.
 SAME_PLACE = 1e-6
+_NEWTON_STEPS = 12
 
 
 def _from_file(path: str, names: Sequence[str]) -> list[Array]:
@@ -137,23 +138,20 @@ class Chart:
 
     def locate(self, position: Sequence[float], samples: Sequence[Array]) -> Array | None:
         """The axes' values at a position, or None outside the grid. ``samples`` span each axis."""
-        from scipy.optimize import least_squares
-
         low, high = np.array([(axis.start, axis.end) for axis in self.axes]).T
         distances = np.linalg.norm(np.moveaxis(self(*samples), 0, -1) - position, axis=-1)
-        size = distances.max()
-
-        def miss(s: Array) -> Array:
-            return (self(*(low + s * (high - low))).ravel() - position) / size
-
+        corners = (slice(None), *np.eye(len(low) + 1, len(low), -1, int).T[::-1])
         for nearest in np.argsort(distances, axis=None, kind="stable")[:6]:
             index = np.unravel_index(nearest, distances.shape)[::-1]
-            start = (np.array([x[i] for x, i in zip(samples, index, strict=True)]) - low) / (
-                high - low
-            )
-            fit = least_squares(
-                miss, start.clip(0, 1), "3-point", (0, 1), "dogbox", 1e-15, 1e-15, 1e-15
-            )
-            if abs(fit.fun).max() < SAME_PLACE:
-                return np.asarray(low + fit.x * (high - low)).clip(low, high)
+            values = np.array([x[i] for x, i in zip(samples, index, strict=True)]).clip(low, high)
+            # Newton's method, with differences that look inwards.
+            for _ in range(_NEWTON_STEPS):
+                nudges = 1e-7 * (high - low) * np.where(2 * values < low + high, 1, -1)
+                here, *beside = self(*np.column_stack([values, values + nudges]))[corners].T
+                step = np.linalg.lstsq((beside - here).T, position - here, rcond=None)[0] * nudges
+                before, values = values, (values + step).clip(low, high)
+                if (abs(values - before) <= 1e-15 * (high - low)).all():
+                    break
+            if abs(self(*values).ravel() - position).max() < SAME_PLACE * distances.max():
+                return np.asarray(values)
         return None

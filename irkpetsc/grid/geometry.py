@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irkpetsc.arrays import Array
 from irkpetsc.equations.axes import SPLINE_DEGREE, Axis, Outflow, Sponge
 from irkpetsc.equations.origins import mistake
 from irkpetsc.errors import InputError
+from irkpetsc.lagrange import lagrange_weights
 
-#: Enough for a spline to give the slope of a smooth mapping to about eleven digits.
+#: Enough to give the slope of a smooth mapping to about eleven digits.
 MAPPING_SAMPLES = 1025
 #: A slope below this is zero, and one this near 1 everywhere leaves the axis uniform.
 LEAST_SLOPE, UNIFORM_SLOPE = 1e-7, 1e-10
@@ -20,21 +24,29 @@ LEAST_SLOPE, UNIFORM_SLOPE = 1e-7, 1e-10
 LARGEST_JUMP = 0.05
 
 
+def _through(samples: Array, fraction: ArrayLike, derivative: int = 0) -> Array:
+    """The polynomial through the nearest of some evenly spaced samples on [0, 1]."""
+    intervals, points = len(samples) - 1, np.arange(SPLINE_DEGREE + 1)
+    place = np.asarray(fraction) * intervals
+    first = np.clip(place.astype(int) - SPLINE_DEGREE // 2, 0, intervals - SPLINE_DEGREE)
+    weights = lagrange_weights(points, place - first, derivative) * intervals**derivative
+    return np.asarray((weights * samples[first[..., None] + points]).sum(axis=-1))
+
+
 def _spline(axis: Axis) -> Any:
-    """The mapping as a spline, which can be differentiated. None if it stretches nothing."""
+    """The mapping as a function that also gives derivatives. None if it stretches nothing."""
     if axis.mapping is None:
         return None
-    from scipy.interpolate import BSpline, make_interp_spline
-
     even = np.linspace(0, 1, MAPPING_SAMPLES)
     try:
         spline: Any = axis.mapping
-        if not isinstance(spline, BSpline):
+        # SciPy's module of splines is slow to import, and is there already if this is one.
+        if not isinstance(spline, getattr(sys.modules.get("scipy.interpolate"), "BSpline", ())):
             with np.errstate(all="ignore"):
                 mapped = np.asarray(axis.mapping(even.copy()), dtype=float)
             if mapped.shape != even.shape or not np.isfinite(mapped).all():
                 raise InputError("the mapping of an axis must give a number for each it is given.")
-            spline = make_interp_spline(even, mapped, k=SPLINE_DEGREE)
+            spline = partial(_through, mapped)
         if not np.allclose(spline([0, 1]), [0, 1], rtol=0, atol=1e-12):
             raise InputError("the mapping of an axis must take 0 to 0 and 1 to 1.")
         slope = spline(even, 1)

@@ -69,9 +69,11 @@ class KernelCache:
     def load_overload(self, *arguments: Any, **_: Any) -> Any:
         with _private_hooks():
             from numba.core.compiler import CompileResult
+            from numba.core.runtime import rtsys
 
             signature, context = arguments
-            context.refresh()
+            # Numba's own cache also loads all that compiling needs, which takes ten times longer.
+            rtsys.initialize(context)
             if content := cache.load(self._name(signature, context.codegen())):
                 stored, code = pickle.loads(content)
                 if stored == signature:

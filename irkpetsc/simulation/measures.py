@@ -15,6 +15,7 @@ from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.equations.axes import Pole
 from irkpetsc.errors import RunError
 from irkpetsc.grid.geometry import Geometry
+from irkpetsc.lagrange import lagrange_weights
 from irkpetsc.stencils.closures import quadrature_weights
 
 #: Points along each axis of the polynomial that interpolates to a probe.
@@ -30,12 +31,7 @@ def _interpolation(geometry: Geometry, owned: slice, x: float) -> tuple[Array, A
         first = min(max(first, 0), n - count)
     laps, points = np.divmod(np.arange(first, first + count), n)
     nodes = coordinates[points] + laps * (axis.end - axis.start)
-    weights = np.array(
-        [
-            math.prod((x - other) / (node - other) for other in nodes if other != node)
-            for node in nodes
-        ]
-    )
+    weights = lagrange_weights(nodes, x)
     mine = (owned.start <= points) & (points < owned.stop)
     return points[mine] - owned.start, weights[mine]
 

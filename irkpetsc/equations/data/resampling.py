@@ -17,6 +17,7 @@ from irkpetsc.arrays import Array
 from irkpetsc.equations.data.dimensions import Dimension
 from irkpetsc.equations.data.variables import Variable
 from irkpetsc.errors import InputError
+from irkpetsc.lagrange import lagrange_weights
 
 _POINTS = 5
 # Coordinates are often rounded. As fractions of a spacing: how near the file's points must all be
@@ -124,12 +125,7 @@ def _lagrange(points: Array, centre: np.ndarray, x: Array) -> tuple[np.ndarray, 
     """The first of the points round each centre, and the weights of their polynomial at ``x``."""
     count = min(_POINTS, len(points))
     first = np.clip(centre - count // 2, 0, len(points) - count)
-    nodes = points[first[:, None] + np.arange(count)]
-    weights = np.ones_like(nodes)
-    for j, k in product(range(count), repeat=2):
-        if j != k:
-            weights[:, j] *= (x - nodes[:, k]) / (nodes[:, j] - nodes[:, k])
-    return first, weights
+    return first, lagrange_weights(points[first[:, None] + np.arange(count)], x)
 
 
 def resampled(
