@@ -38,7 +38,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
 
 
 def address(array: Array) -> int:
-    return int(array.__array_interface__["data"][0])
+    return int(array.ctypes.data)
 
 
 def choose_ranks(points: Sequence[int], fewest: Sequence[int], ranks: int) -> tuple[int, ...]:

@@ -32,6 +32,9 @@ from irkpetsc.stencils.interior import Stencil
 
 #: Two solves that differ by no more than this differ by round-off alone.
 ROUND_OFF = 4 * np.finfo(float).eps
+#: Single precision serves a loose solve that magnifies its round-off by no more than this, and
+#: whose numbers are no larger than this.
+MOST_GROWTH, LARGEST_SINGLE = 1e4, 1e30
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,18 @@ def _skyline(m: int, pad: int, matrices: Sequence[Rows]) -> tuple[Skyline, int]:
     return Skyline(stops - last - 1, first, last), int(stops[-1])
 
 
+def _in_single_precision(factors: Array, pivots: Array) -> Array:
+    """Factors that differ from line to line, unless their pivots or their range forbid it."""
+    numbers = factors.view(float).reshape(*factors.shape[:2], -1, LANES)
+    sizes = np.square(numbers[:, pivots]).sum(axis=2)
+    is_mild = sizes.min() > MOST_GROWTH**-2 and sizes.max() < MOST_GROWTH**2
+    if not (is_mild and np.vdot(numbers, numbers) < LARGEST_SINGLE**2):
+        return factors
+    single = aligned_zeros(factors.shape, np.complex64 if numbers.shape[2] == 2 else np.float32)
+    single.view(np.float32)[...] = factors.view(float)
+    return single
+
+
 def _interior(line: Line, derivative: Derivative) -> Array:
     """The range of this rank's rows that no closure reaches."""
     left, right = (
@@ -150,6 +165,8 @@ class LineSystem:
         The shift, and ``L`` from `pack_weights`. Without them the matrix is M.
     nested
         The unknowns that are derivatives of other unknowns alone, so that ``u`` is zero for them.
+    is_loose
+        Whether errors of a hundredth may be traded for speed, as in Newton's preconditioner.
     """
 
     def __init__(
@@ -160,6 +177,7 @@ class LineSystem:
         shift: complex = 0.0,
         weights: Array | None = None,
         nested: Sequence[int] = (),
+        is_loose: bool = False,
     ) -> None:
         self.grid, self.axis, self.parts = grid, derivatives[0].axis, parts
         self.shape = widest(derivatives).shape(grid)
@@ -188,6 +206,8 @@ class LineSystem:
             self.Q = self.Q._replace(values=self.Q.values * ~np.isin(unknowns, nested))
 
         diagonal = pad + np.arange(len(envelope.first))
+        if is_loose and self.factors.ndim == 3:
+            self.factors = _in_single_precision(self.factors, self.sky.origin + diagonal)
         self.reach = 1 + int(abs(np.stack(envelope[1:3]) - diagonal).max()) // m
         self.can_stream = m == 1 and self.factors.ndim == 2 and suits_streaming(self.shape)
         self._batches: dict[tuple, Batch] = {}

@@ -66,7 +66,8 @@ def normal_form(
         axis, count = derivative.axis, derivative.stencil.derivative
         # A high difference is there only to make two first derivatives act as a second.
         argument = combination(rows.get(row, {})) if count else {}
-        if axis in exact and count == 1 and row not in nested:
+        # On a curved grid, what the product rule adds along one axis cancels that along the others.
+        if axis in exact and count == 1 and row not in nested and not operator.is_curved:
             varies = any(_varies(value, axis) for value in argument.get(zero, {}).values())
             if operator.grid.comm.allreduce(varies, MPI.LOR):
                 inner, fluxes[row] = inner | argument[zero], derivative

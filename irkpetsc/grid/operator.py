@@ -14,6 +14,7 @@ from irkpetsc.grid.blocks import Block, Select
 from irkpetsc.grid.constraints import Constraints
 from irkpetsc.grid.decomposition import Grid
 from irkpetsc.grid.lines import Derivative, LineSystem
+from irkpetsc.grid.transforms import Basis, GridTransform, fourier_bases, make_transform
 from irkpetsc.kernels.jit import kernel
 from irkpetsc.stencils.interior import Stencil
 
@@ -29,6 +30,7 @@ class Workspace:
         self._krylov = np.empty((2, 0))
         #: What solvers have built that depends on neither the state nor the step.
         self.kept: dict[Hashable, Any] = {}
+        self._transforms: dict[Hashable, GridTransform] = {}
 
     def system(self, derivative: Derivative) -> LineSystem:
         if derivative not in self._systems:
@@ -50,6 +52,19 @@ class Workspace:
         if self._krylov.shape[1] < size:
             self._krylov = np.empty((2, size))
         return self._krylov[:, :size].reshape(2, vectors, parts, self.fields, -1)
+
+    def transform(self, parts: int, real: type, bases: Sequence[Basis] = ()) -> GridTransform:
+        """For so many states. The buffers are large, so equal ones are made once."""
+        bases = bases or fourier_bases(self.grid)
+        key = parts, real, *(basis.key for basis in bases)
+        if key not in self._transforms:
+            self._transforms[key] = make_transform(self.grid, parts * self.fields, bases, real)
+        return self._transforms[key]
+
+    def release(self) -> None:
+        """Give back the memory of solves that will not be repeated."""
+        self._krylov = np.empty((2, 0))
+        self._transforms.clear()
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,7 @@ class Exchange:
     Parameters
     ----------
     arena
-        Doubles to use for what ``after`` receives. Other exchanges may use them between times.
+        Real numbers to use for what ``after`` receives. Other exchanges may use them between times.
     foreign_only
         Leave out what stays on this rank, and keep ``before`` in the arena too.
     """

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 from scipy import fft
 
 from irkpetsc.arrays import Array
 from irkpetsc.grid.decomposition import Box, Grid, extent, split
 from irkpetsc.grid.pencils import Exchange, Pieces
 
-#: Points transformed at a time: few enough to stay in cache from one operation to the next.
-CHUNK = 2**15
+#: Bytes transformed at a time: few enough to stay in cache from one operation to the next.
+CHUNK = 2**19
+#: The sizes whose products and sums stay well within the range of single precision.
+SINGLE = 1e-22, 1e13
 
 #: Takes a chunk's number and its modes, shaped ``(fields, *extent)``, and returns them changed.
 Action = Callable[[int, Array], Array]
@@ -38,6 +41,8 @@ class Basis(Protocol):
     axis: int
     size: int
     is_complex: bool
+    #: The same for bases that are.
+    key: Hashable
 
     def forward(self, values: Array) -> Array: ...
     def backward(self, modes: Array) -> Array: ...
@@ -51,6 +56,7 @@ class Fourier:
     def __init__(self, axis: int, points: int, is_halved: bool) -> None:
         self.axis, self.points, self._is_halved = axis, points, is_halved
         self.size = points // 2 + 1 if is_halved else points
+        self.key: Hashable = axis, is_halved
 
     def forward(self, values: Array) -> Array:
         return np.asarray((fft.rfft if self._is_halved else fft.fft)(values, axis=-1 - self.axis))
@@ -67,6 +73,7 @@ class Untransformed:
 
     def __init__(self, axis: int, points: int) -> None:
         self.axis, self.size = axis, points
+        self.key: Hashable = axis
 
     def forward(self, values: Array) -> Array:
         return values
@@ -74,13 +81,40 @@ class Untransformed:
     backward = forward
 
 
-def make_transform(grid: Grid, fields: int, bases: Sequence[Basis] = ()) -> GridTransform:
-    """Through a basis for each axis in turn, by default Fourier's."""
+def wavenumbers(grid: Grid, chunk: Box) -> list[Array]:
+    """``kh`` in ``(-pi, pi]`` along each axis, shaped to broadcast over a chunk of modes."""
+    angles = []
+    for axis, (n, span) in enumerate(zip(grid.points, reversed(chunk), strict=True)):
+        j = np.r_[span]
+        angles.append(grid.along(axis, 2 * np.pi / n * np.where(2 * j > n, j - n, j)))
+    return angles
+
+
+def sums_of_squares(grid: Grid, fields: int, states: Array) -> Array:
+    """For each field, over all the states. Collective."""
+    rows = states.reshape(-1, fields, 1, grid.size)
+    squares: Array = np.matmul(rows, rows.swapaxes(2, 3)).sum(axis=0).ravel()
+    grid.comm.Allreduce(MPI.IN_PLACE, squares)
+    return squares
+
+
+def precision_for(squares: Array) -> type:
+    """Single, unless a field with one of these sums of squares is too large or small for that."""
+    fits = all(not each or SINGLE[0] ** 2 < each < SINGLE[1] ** 2 for each in squares.tolist())
+    return np.float32 if fits else np.float64
+
+
+def fourier_bases(grid: Grid) -> list[Basis]:
+    return [Fourier(axis, points, axis == 0) for axis, points in enumerate(grid.points)]
+
+
+def make_transform(
+    grid: Grid, fields: int, bases: Sequence[Basis] = (), real: type = np.float64
+) -> GridTransform:
+    """Through a basis for each axis in turn, by default Fourier's, in ``real``'s precision."""
     if len(grid.points) == 1 and grid.comm.size > 1:
         return ChirpTransform(grid, fields)
-    return PencilTransform(
-        grid, fields, bases or [Fourier(a, n, a == 0) for a, n in enumerate(grid.points)]
-    )
+    return PencilTransform(grid, fields, bases or fourier_bases(grid), real)
 
 
 def _chunks(box: Box, whole: int, most: float) -> Iterator[Box]:
@@ -90,7 +124,9 @@ def _chunks(box: Box, whole: int, most: float) -> Iterator[Box]:
         length = span.stop - span.start
         if size > most and index != whole and length > 1:
             # SciPy vectorises across lines, in fours at most.
-            step = max(1, CHUNK * length // size // 4 * 4 or (4 if size // length < CHUNK else 1))
+            step = max(
+                1, int(most) * length // size // 4 * 4 or (4 if size // length < most else 1)
+            )
             for start in range(span.start, span.stop, step):
                 part = slice(start, min(start + step, span.stop))
                 cut = (*box[:index], part, *box[index + 1 :])
@@ -118,9 +154,9 @@ class PencilTransform:
 
     is_halved = True
 
-    def __init__(self, grid: Grid, fields: int, bases: Sequence[Basis]) -> None:
+    def __init__(self, grid: Grid, fields: int, bases: Sequence[Basis], real: type) -> None:
         comm, sizes, ranks = grid.comm, list(grid.points), range(grid.comm.size)
-        self.grid, self.bases = grid, bases
+        self.grid, self.bases, self._real = grid, bases, real
         owned = [grid.box(rank)[::-1] for rank in ranks]
         # Each rank's pencil along each axis, before and after that axis is transformed.
         given, found = [], []
@@ -130,20 +166,22 @@ class PencilTransform:
             found.append([_pencil(grid, rank, basis.axis, tuple(sizes)) for rank in ranks])
         # The first pencils are transformed before the next arrive, so the two can share space.
         counts = [math.prod(extent(boxes[comm.rank])) for boxes in (owned, *given[:2])]
-        arena = None if given[0] == owned else np.empty(2 * fields * max(counts))
-        self.entry = Exchange(comm, owned, given[0], fields, float, arena, foreign_only=True)
+        arena = None if given[0] == owned else np.empty(2 * fields * max(counts), real)
+        self.entry = Exchange(comm, owned, given[0], fields, real, arena, foreign_only=True)
         self.exchanges = []
         for k in range(len(bases) - 1):
-            dtype = complex if any(basis.is_complex for basis in bases[: k + 1]) else float
+            is_complex = any(basis.is_complex for basis in bases[: k + 1])
+            dtype = np.result_type(real, np.complex64 if is_complex else real).type
             self.exchanges.append(
                 Exchange(comm, found[k], given[k + 1], fields, dtype, None if k else arena)
             )
+        most = CHUNK // max(fields * np.dtype(real).itemsize, 16)
         self.passes = [
             list(
                 _chunks(
                     boxes[comm.rank],
                     len(bases) - 1 - basis.axis,
-                    math.inf if isinstance(basis, Untransformed) else CHUNK,
+                    math.inf if isinstance(basis, Untransformed) else most,
                 )
             )
             for boxes, basis in zip(found, bases, strict=True)
@@ -169,15 +207,19 @@ class PencilTransform:
             index = len(chunk) - 1 - basis.axis
             return *chunk[:index], slice(0, self.grid.points[basis.axis]), *chunk[index + 1 :]
 
+        def modes_of(chunk: Box) -> Array:
+            values = source.read(whole(chunk))
+            return basis.forward(values if k else values.astype(self._real, copy=False))
+
         if k == len(self.exchanges):
             for number, chunk in enumerate(self.chunks):
-                modes = action(number, basis.forward(source.read(whole(chunk))))
+                modes = action(number, modes_of(chunk))
                 if target:
                     target.write(whole(chunk), basis.backward(modes))
             return
         exchange = self.exchanges[k]
         for chunk in self.passes[k]:
-            exchange.before.write(chunk, basis.forward(source.read(whole(chunk))))
+            exchange.before.write(chunk, modes_of(chunk))
         exchange.forward()
         self._along(k + 1, exchange.after, action, target and exchange.after)
         if target:

@@ -91,8 +91,8 @@ class KernelCache:
                 cache.discard(self._prefix, unless=self._version)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    compiled = numba.njit(error_model="numpy")(function)
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(error_model="numpy", **options)(function)
     with _private_hooks():
         compiled._cache = KernelCache(function, compiled._cache)
     return compiled
@@ -103,4 +103,6 @@ def bound(compiled: Any, *arguments: Any) -> Callable[[], Any]:
     return functools.partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
 
 
+#: Its sums may be taken in any order, which lets them be vectorised.
+summing_kernel = functools.partial(kernel, fastmath={"reassoc", "contract"})
 inlined = numba.njit(inline="always")

@@ -5,7 +5,8 @@ keep every partial sum in memory; these intrinsics keep it in registers. They ar
 portable LLVM, which splits the vectors to fit whatever the processor has.
 
 A *tile* is an array of shape ``(rows, LANES)``. A row of a complex tile holds its real parts and
-then its imaginary parts, so only `load` and `store` can read one.
+then its imaginary parts, so only `load` and `store` can read one. An array may hold single
+precision, to halve its passage through memory. Arithmetic is in double precision all the same.
 """
 
 from __future__ import annotations
@@ -47,6 +48,20 @@ def _parts(number_type: Any) -> int:
     return 2 if isinstance(number_type, types.Complex) else 1
 
 
+def _real(kind: Any) -> Any:
+    """The type in which an array, or what a pointer leads to, stores each real number."""
+    return ir.FloatType() if kind.dtype in (types.float32, types.complex64) else _DOUBLE
+
+
+def _as(builder: Any, value: Any, real: Any) -> Any:
+    """A number or a vector in another precision."""
+    is_vector = isinstance(value.type, ir.VectorType)
+    wanted = ir.VectorType(real, value.type.count) if is_vector else real
+    if wanted == value.type:
+        return value
+    return (builder.fpext if real == _DOUBLE else builder.fptrunc)(value, wanted)
+
+
 def _split(builder: Any, value: Any) -> list[Any]:
     return [builder.extract_value(value, part) for part in range(value.type.count)]
 
@@ -62,17 +77,18 @@ def _broadcast(builder: Any, number: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, target: Any) -> Any:
-    """A pointer to a ``target``, ``offset`` doubles into an array or beyond a pointer."""
+    """A pointer to a ``target``, ``offset`` reals into an array or beyond a pointer."""
     is_array = isinstance(kind, types.Array)
     data = context.make_array(kind)(context, builder, array).data if is_array else array
-    start = builder.bitcast(data, _DOUBLE.as_pointer())
+    start = builder.bitcast(data, _real(kind).as_pointer())
     return builder.bitcast(builder.gep(start, [offset]), target.as_pointer())
 
 
 def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> list[Any]:
     """Pointers to the parts of one row of a tile, or of one entry of a 1D array."""
     parts = _parts(kind.dtype)
-    width, target = (LANES, _VECTOR) if kind.ndim == 2 else (1, _DOUBLE)
+    real = _real(kind)
+    width, target = (LANES, ir.VectorType(real, LANES)) if kind.ndim == 2 else (1, real)
     start = builder.mul(row, row.type(parts * width))
     offsets = [builder.add(start, row.type(part * width)) for part in range(parts)]
     return [_address(context, builder, kind, array, offset, target) for offset in offsets]
@@ -101,7 +117,8 @@ def load(_: Any, array: Any, row: Any) -> Any:
     """One row of a tile. From a 1D array, one entry, shared by all lanes."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        values = [builder.load(p, align=8) for p in _row(context, builder, array, *arguments)]
+        pointers = _row(context, builder, array, *arguments)
+        values = [_as(builder, builder.load(p, align=4), _DOUBLE) for p in pointers]
         if array.ndim == 1:
             values = [_broadcast(builder, value) for value in values]
         return cgutils.pack_array(builder, values)
@@ -117,9 +134,37 @@ def store(_: Any, tile: Any, row: Any, value: Any) -> Any:
         pointers = _row(context, builder, tile, *arguments[:2])
         for part, pointer in zip(_split(builder, arguments[2]), pointers, strict=True):
             kept = part if tile.ndim == 2 else builder.extract_element(part, _INT32(0))
-            builder.store(kept, pointer, align=8)
+            builder.store(_as(builder, kept, _real(tile)), pointer, align=4)
 
     return types.void(tile, types.intp, value), generate
+
+
+def _pairs(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Any:
+    both = ir.VectorType(_real(kind), 2 * LANES)
+    return _address(context, builder, kind, array, builder.add(start, start), both)
+
+
+@intrinsic
+def load_pairs(_: Any, array: Any, start: Any) -> Any:
+    """`LANES` consecutive entries of a complex array, as NumPy lays them out."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        pairs = builder.load(_pairs(context, builder, array, *arguments), align=4)
+        parts = [_shuffle(builder, pairs, pairs, [*range(k, 2 * LANES, 2)]) for k in range(2)]
+        return cgutils.pack_array(builder, [_as(builder, part, _DOUBLE) for part in parts])
+
+    return Lanes(2)(array, types.intp), generate
+
+
+@intrinsic
+def store_pairs(_: Any, array: Any, start: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        order = [k // 2 + k % 2 * LANES for k in range(2 * LANES)]
+        real, imaginary = (_as(builder, p, _real(array)) for p in _split(builder, arguments[2]))
+        pairs = _shuffle(builder, real, imaginary, order)
+        builder.store(pairs, _pairs(context, builder, array, *arguments[:2]), align=4)
+
+    return types.void(array, types.intp, value), generate
 
 
 def _at(builder: Any, place: Any, offset: Any, parts: int) -> list[Any]:

@@ -5,8 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from irkpetsc.arrays import Array
-from irkpetsc.kernels.jit import kernel
-from irkpetsc.kernels.lanes import LANES, add_product, load, product, store, subtract_product, zero
+from irkpetsc.kernels.jit import inlined, kernel
+from irkpetsc.kernels.lanes import (
+    LANES,
+    add_product,
+    flush_subnormals,
+    load,
+    load_pairs,
+    product,
+    store,
+    store_pairs,
+)
 
 
 @kernel
@@ -48,55 +57,61 @@ def inverted(matrices: Array) -> Array:
     return result if matrices.dtype.kind == "c" else result.real
 
 
-def packed(matrices: Array) -> Array:
-    """Matrices shaped (copies, modes, i, j), as `multiply_modes` takes them: `LANES` a row."""
-    copies, count, n, _ = matrices.shape
-    tiles = np.zeros((-(-count // LANES) * LANES, copies, n * n), complex)
-    tiles[:count] = matrices.reshape(copies, count, -1).swapaxes(0, 1)
-    parts = np.moveaxis(tiles.view(float).reshape(len(tiles) // LANES, LANES, -1), 1, -1)
-    return (
-        np.ascontiguousarray(parts)
-        .reshape(len(parts), -1)
-        .view(complex)
-        .reshape(len(parts), -1, LANES)
-    )
+def packed(matrices: Array, dtype: type) -> Array:
+    """Matrices shaped (sets, modes, i, j), as `multiply_modes` takes them: `LANES` a row."""
+    sets, count, n, _ = matrices.shape
+    tiles: Array = np.zeros((-(-count // LANES) * LANES, sets, n * n), dtype)
+    tiles[:count] = matrices.reshape(sets, count, -1).swapaxes(0, 1)
+    parts = tiles.view(tiles.real.dtype).reshape(len(tiles) // LANES, LANES, -1).swapaxes(1, 2)
+    return parts.copy().reshape(len(parts), -1).view(dtype).reshape(len(parts), -1, LANES)
+
+
+@inlined
+def _aligned_tile(rows: int) -> Array:
+    space = np.empty(rows * LANES + 4, np.complex128)
+    start = -np.intp(space.ctypes.data) % 64 // 16
+    return space[start : start + rows * LANES].reshape(rows, LANES)
+
+
+@inlined
+def _mix_stages(weights: Array, stages: int, given: Array, found: Array) -> None:
+    n = len(given) // stages
+    for i in range(stages):
+        for f in range(n):
+            total = product(load(weights, i * stages), load(given, f))
+            for j in range(1, stages):
+                total = add_product(total, load(weights, i * stages + j), load(given, j * n + f))
+            store(found, i * n + f, total)
 
 
 @kernel
-def multiply_modes(matrices: Array, fields: int, modes: Array) -> None:
-    """In place, on real and imaginary parts side by side, shaped (fields, 2 modes).
+def multiply_modes(matrices: Array, stages: int, into: Array, back: Array, modes: Array) -> None:
+    """In place, on modes shaped (stages × fields, modes).
 
-    With two sets of matrices, there are twice the fields: R and then I. The first set acts on
-    ``R + iI``, and the second on ``R - iI``.
+    The flattened matrix ``into`` combines the stages, each combination is multiplied by its own
+    set of matrices, and ``back`` combines the results.
     """
-    n, count, is_pair = fields, modes.shape[1] // 2, len(modes) > fields
-    given, found = (
-        np.zeros((len(modes), LANES), np.complex128),
-        np.zeros((len(modes), LANES), np.complex128),
-    )
-    x, y = given.view(np.float64), found.view(np.float64)
-    factors = np.array([1j, 0.5, 0.5j])
-    i, half, half_i = load(factors, 0), load(factors, 1), load(factors, 2)
+    was = flush_subnormals(True)
+    (rows, count), n = modes.shape, len(modes) // stages
+    x, y = _aligned_tile(rows), _aligned_tile(rows)
+    rest = np.zeros((rows, LANES), modes.dtype)
     for tile, A in enumerate(matrices):
         lanes = min(LANES, count - tile * LANES)
-        for f in range(len(modes)):
-            row = modes[f, 2 * tile * LANES :]
-            for k in range(lanes):
-                x[f, k], x[f, LANES + k] = row[2 * k], row[2 * k + 1]
-        for f in range(n if is_pair else 0):
-            real, imaginary = load(given, f), load(given, n + f)
-            store(given, f, add_product(real, i, imaginary))
-            store(given, n + f, subtract_product(real, i, imaginary))
-        for f in range(len(modes)):
-            total, first = zero(given), 0 if f < n else n
-            for j in range(n):
-                total = add_product(total, load(A, f * n + j), load(given, first + j))
-            store(found, f, total)
-        for f in range(n if is_pair else 0):
-            plus, minus = load(found, f), load(found, n + f)
-            store(found, f, add_product(product(half, plus), half, minus))
-            store(found, n + f, subtract_product(product(half_i, minus), half_i, plus))
-        for f in range(len(modes)):
-            row = modes[f, 2 * tile * LANES :]
-            for k in range(lanes):
-                row[2 * k], row[2 * k + 1] = y[f, k], y[f, LANES + k]
+        source, start, stride = (modes, tile * LANES, count) if lanes == LANES else (rest, 0, LANES)
+        for row in range(rows):
+            for k in range(lanes % LANES):
+                rest[row, k] = modes[row, tile * LANES + k]
+            store(x, row, load_pairs(source, start + row * stride))
+        _mix_stages(into, stages, x, y)
+        for first in range(0, rows, n):
+            for row in range(first, first + n):
+                total = product(load(A, row * n), load(y, first))
+                for j in range(1, n):
+                    total = add_product(total, load(A, row * n + j), load(y, first + j))
+                store(x, row, total)
+        _mix_stages(back, stages, x, y)
+        for row in range(rows):
+            store_pairs(source, start + row * stride, load(y, row))
+            for k in range(lanes % LANES):
+                modes[row, tile * LANES + k] = rest[row, k]
+    flush_subnormals(was)

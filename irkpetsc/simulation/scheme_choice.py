@@ -23,7 +23,7 @@ from irkpetsc.simulation.spectrum import Spectrum, UnpredictableError, measure_s
 from irkpetsc.simulation.time_scales import stiffness
 from irkpetsc.simulation.tolerance import EXPLICIT, plan_by_trials
 from irkpetsc.simulation.trials import Method
-from irkpetsc.solvers import fourier, modes
+from irkpetsc.solvers import fourier, means
 from irkpetsc.solvers.trial import better_back_end
 
 #: The stage tolerance of the trials that design a scheme for a given step.
@@ -40,7 +40,7 @@ def choose_back_end(ready: Preparation) -> str:
             f"--solver fourier cannot solve {ready.problem.name}: {obstacle}. Use --solver lines."
         )
     if wanted == "modes" and (
-        obstacle := modes.obstacle(discretisation.linearise(0.0, ready.state))
+        obstacle := means.obstacle(discretisation.linearise(0.0, ready.state))
     ):
         raise InputError(
             f"--solver modes cannot solve {ready.problem.name}: {obstacle}. Use --solver lines."
@@ -57,7 +57,7 @@ def choose_preconditioner(ready: Preparation, back_end: str, tableau: Tableau, d
     discretisation = ready.discretisation
     if (ready.settings.solver, back_end) != ("auto", "lines") or tableau.is_explicit:
         return back_end
-    if len(ready.grid.lines) < 2 or modes.obstacle(
+    if len(ready.grid.lines) < 2 or means.obstacle(
         operator := discretisation.linearise(0.0, ready.state)
     ):
         return back_end

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc import stepping
@@ -13,6 +15,7 @@ from irkpetsc.kernels.vectors import accumulate, combine
 from irkpetsc.schemes import Tableau
 from irkpetsc.simulation.preparation import MOST_STEPS
 from irkpetsc.solvers.backends import GridLinearisation
+from irkpetsc.solvers.short_waves import ShortWaves
 
 
 class GridJacobian:
@@ -26,6 +29,18 @@ class GridJacobian:
             (-1, *discretisation.grid.shape),
         )
 
+    def drop_short_waves(self, mean: Array, trend: Array, predicted: Array) -> None:
+        if self._short_waves:
+            self._short_waves.drop(mean, trend, predicted)
+
+    @cached_property
+    def _short_waves(self) -> ShortWaves | None:
+        """Only where the run pays for transforms anyway."""
+        own = self.discretisation
+        spacings = [g.spacing(slice(0, g.points)).mean() for g in own.domain.geometries]
+        is_cheap = self.name == "modes" and own.boundaries.is_periodic
+        return ShortWaves(own.workspace, np.array(spacings)) if is_cheap else None
+
     def rate(self, t: float, u: Array, out: Array) -> None:
         self.discretisation.rate(t, u.reshape(self._shape), out.reshape(self._shape))
 
@@ -33,7 +48,7 @@ class GridJacobian:
 
     def linearise(self, t: float, u: PETSc.Vec) -> GridLinearisation:
         operator = self.discretisation.linearise(t, self.discretisation.grid.read(u))
-        return GridLinearisation(operator, self.name)
+        return GridLinearisation(operator, self.name, not self.constant)
 
 
 def create_ts(

@@ -18,7 +18,7 @@ from irkpetsc.grid.blocks import Block
 from irkpetsc.grid.constraints import face_index
 from irkpetsc.grid.normal_form import Terms, normal_form
 from irkpetsc.grid.operator import Operator
-from irkpetsc.grid.transforms import make_transform
+from irkpetsc.grid.transforms import make_transform, wavenumbers
 from irkpetsc.solvers import fourier
 from irkpetsc.stencils.interior import chain
 
@@ -144,7 +144,7 @@ def measure_spectrum(discretisation: Discretisation, state: Array, duration: flo
 
     def count(chunk: int, modes: Array) -> Array:
         strong = (abs(modes) ** 2).sum(axis=0) > floor
-        angles = fourier.wavenumbers(grid, transform.chunks[chunk])
+        angles = wavenumbers(grid, transform.chunks[chunk])
         kh = [np.broadcast_to(angle, strong.shape)[strong] for angle in angles]
         has_twin = transform.is_halved & (kh[0] > 0) & ~np.isclose(kh[0], np.pi, rtol=1e-12)
         if strong.any():

@@ -15,7 +15,8 @@ from irkpetsc.solvers import assembled, fourier
 from irkpetsc.solvers.factored import Factorisation, line_structure
 from irkpetsc.solvers.gmres import Gmres, RightPreconditioned
 from irkpetsc.solvers.line_factors import LineStructure
-from irkpetsc.solvers.modes import MeanInverse, MeanOperator
+from irkpetsc.solvers.means import MeanOperator
+from irkpetsc.solvers.modes import MeanInverse, ShiftedMeanInverse
 from irkpetsc.stepping.petsc.options import Database
 from irkpetsc.stepping.structured import ShiftedSystem
 
@@ -114,10 +115,14 @@ class AssembledSystem:
 
 
 class GridLinearisation:
-    """An operator together with a back end. Every method is collective."""
+    """An operator together with a back end. Every method is collective.
 
-    def __init__(self, operator: Operator, back_end: str) -> None:
-        self.operator, self.back_end = operator, back_end
+    ``is_loose`` says that the operator is itself only near the one that matters, as in Newton's
+    method, so that its preconditioner need not be exact.
+    """
+
+    def __init__(self, operator: Operator, back_end: str, is_loose: bool = False) -> None:
+        self.operator, self.back_end, self._is_loose = operator, back_end, is_loose
 
     @cached_property
     def _structure(self) -> LineStructure:
@@ -139,10 +144,14 @@ class GridLinearisation:
     def matrix_free(self, shift: float | complex) -> MatrixFreeSystem:
         shifted = ShiftedOperator(self.operator, shift)
         if self.back_end == "lines":
-            return MatrixFreeSystem(shifted, Factorisation(shifted, self._structure), False)
-        return MatrixFreeSystem(
-            shifted, MeanInverse(shifted, self._mean), self.back_end == "fourier"
-        )
+            factors = Factorisation(shifted, self._structure, self._is_loose)
+            return MatrixFreeSystem(shifted, factors, False)
+        inverse = ShiftedMeanInverse(shifted, self._mean, self._is_loose)
+        return MatrixFreeSystem(shifted, inverse, self.back_end == "fourier")
+
+    def coupled(self, matrix: Array) -> MeanInverse | None:
+        has_modes = self.back_end in ("modes", "fourier")
+        return MeanInverse(self._mean, matrix, self._is_loose) if has_modes else None
 
     def function(
         self, scalar_function: Callable[[Array], Array]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -26,10 +26,12 @@ class PlaneWaves(Fourier):
 
     def symbol(self, order: int, row: int, column: int, span: slice) -> Array | None:
         """For some modes, what a derivative from one field into another multiplies them by."""
-        kh = 2 * np.pi / self.points * np.r_[span]
-        return np.asarray(
-            math.prod((s.symbol(kh) for s in chain(self._stencil, order)), start=np.ones(1))
-        )
+        return self.on_modes(order, np.r_[span])
+
+    def on_modes(self, order: int, numbers: Array) -> Array:
+        kh = 2 * np.pi / self.points * numbers
+        factors = (stencil.symbol(kh) for stencil in chain(self._stencil, order))
+        return np.asarray(math.prod(factors, start=np.ones(1)))
 
 
 def _dense(stencil: Stencil, points: int, sides: tuple[str, str]) -> Array:
@@ -65,6 +67,7 @@ class StandingWaves:
         is_coupled: bool,
     ) -> None:
         self.axis, self.kinds = axis, list(kinds)
+        self.key: Hashable = object()
         self.points = self.size = n = operator.grid.points[axis]
         h, stencil = operator.spacings[axis], operator.stencil
         sides = [operator.sides[axis][f] for f in models]

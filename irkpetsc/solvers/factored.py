@@ -34,7 +34,6 @@ MARGIN = 1.5
 
 def line_structure(operator: Operator) -> LineStructure:
     """What the factors of all shifts share. Collective."""
-    # On a curved grid exact lines cost four times as much, and save no iterations.
     exact = range(0 if operator.is_curved else len(operator.grid.lines))
     form = normal_form(operator, exact=exact, mixed=False)
     return LineStructure(
@@ -45,10 +44,10 @@ def line_structure(operator: Operator) -> LineStructure:
 class Factorisation(RightPreconditioned):
     """Where the identity holds, `Gmres` sees it as split between the two factors. Collective."""
 
-    def __init__(self, shifted: ShiftedOperator, structure: LineStructure) -> None:
+    def __init__(self, shifted: ShiftedOperator, structure: LineStructure, is_loose: bool) -> None:
         super().__init__(shifted)
         with FACTOR_EVENT:
-            self.factors = factors(structure, self.shift)
+            self.factors = factors(structure, self.shift, is_loose)
 
     def precondition(self, state: Array, result: Array) -> None:
         for factor in self.factors:

@@ -10,10 +10,9 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.grid import blocks
-from irkpetsc.grid.decomposition import Box, Grid
 from irkpetsc.grid.normal_form import Terms, normal_form
 from irkpetsc.grid.operator import Operator
-from irkpetsc.grid.transforms import make_transform
+from irkpetsc.grid.transforms import make_transform, wavenumbers
 from irkpetsc.solvers.modes import TRANSFORM_EVENT
 from irkpetsc.stencils.interior import chain
 
@@ -31,15 +30,6 @@ def obstacle(operator: Operator) -> str | None:
     if varies or any(not derivative.stencil.derivative for derivative in operator.derivatives):
         return "its coefficients or its grid spacing vary"
     return None
-
-
-def wavenumbers(grid: Grid, chunk: Box) -> list[Array]:
-    """``kh`` in ``(-pi, pi]`` along each axis, shaped to broadcast over a chunk of modes."""
-    angles = []
-    for axis, (n, span) in enumerate(zip(grid.points, reversed(chunk), strict=True)):
-        j = np.r_[span]
-        angles.append(grid.along(axis, 2 * np.pi / n * np.where(2 * j > n, j - n, j)))
-    return angles
 
 
 def symbol(operator: Operator, terms: Terms, kh: list[Array], is_exact: bool = False) -> Array:

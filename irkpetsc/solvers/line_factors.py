@@ -185,7 +185,7 @@ class LineStructure:
 
 class AxisFactor:
     def __init__(
-        self, structure: LineStructure, groups: list[CoupledFields], shift: complex
+        self, structure: LineStructure, groups: list[CoupledFields], shift: complex, is_loose: bool
     ) -> None:
         parts = 2 if isinstance(shift, complex) else 1
         self.shift, self.groups, shape = shift, groups, structure.grid.shape
@@ -196,7 +196,9 @@ class AxisFactor:
             for g in groups
         ]
         self.systems = [
-            LineSystem(structure.grid, g.derivatives, parts, shift, g.system_weights, g.nested)
+            LineSystem(
+                structure.grid, g.derivatives, parts, shift, g.system_weights, g.nested, is_loose
+            )
             for g in groups
         ]
         covered = {f for group in groups for f in group.targets.tolist()}
@@ -266,9 +268,11 @@ class PointwiseFactor:
                 result -= state
 
 
-def factors(structure: LineStructure, shift: complex) -> list[AxisFactor | PointwiseFactor]:
+def factors(
+    structure: LineStructure, shift: complex, is_loose: bool
+) -> list[AxisFactor | PointwiseFactor]:
     """The inverses to apply in turn. Collective."""
     change = _inverse_change(structure.folded, shift)
     groups = structure.groups(shift, change)
     first = [PointwiseFactor(structure, change, shift)] if structure.pointwise or not groups else []
-    return [*first, *(AxisFactor(structure, on_axis, shift) for on_axis in groups)]
+    return [*first, *(AxisFactor(structure, on_axis, shift, is_loose) for on_axis in groups)]

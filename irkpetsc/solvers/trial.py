@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -36,9 +37,11 @@ def _rough_state(operator: Operator) -> Array:
     return noise
 
 
-def _iterations(operator: Operator, back_end: str, shift: complex, data: Array) -> float:
+def _iterations(
+    operator: Operator, back_end: str, shift: complex, data: Array, is_loose: bool
+) -> float:
     """Those that GMRES takes to gain `DIGITS`, at the pace that it shows. Collective."""
-    system = GridLinearisation(operator, back_end).matrix_free(shift)
+    system = GridLinearisation(operator, back_end, is_loose).matrix_free(shift)
     ksp, (x, b) = PETSc.KSP().create(system.matrix.comm), system.matrix.createVecs()
     try:
         ksp.setOperators(system.matrix)
@@ -60,6 +63,8 @@ def _iterations(operator: Operator, back_end: str, shift: complex, data: Array) 
 def better_back_end(operator: Operator, shift: complex, is_linear: bool) -> str:
     """``modes`` or ``lines``. Collective."""
     data = _rough_state(operator)
-    modes = _iterations(operator, "modes", shift, data)
-    is_enough = modes <= ENOUGH[is_linear]
-    return "modes" if is_enough or modes < _iterations(operator, "lines", shift, data) else "lines"
+    count = partial(_iterations, operator, shift=shift, data=data, is_loose=not is_linear)
+    modes = count("modes")
+    better = "modes" if modes <= ENOUGH[is_linear] or modes < count("lines") else "lines"
+    operator.workspace.release()
+    return better

@@ -18,22 +18,22 @@ from irkpetsc.stepping.second_order import SecondOrderModel
 from irkpetsc.stepping.shifts import Shifts
 from irkpetsc.stepping.stages import Stages
 from irkpetsc.stepping.structured import StructuredJacobian
-from irkpetsc.stepping.transform import WORST_CONDITION, Eigenvalue, Group, stage_groups
+from irkpetsc.stepping.transform import WORST_CONDITION, Group, stage_groups
 
 
 def choose_integrator(problem: TSProblem, tableau: Tableau) -> Integrator:
     groups, jacobian = stage_groups(tableau.A), problem.structure
     if tableau.is_explicit and not problem.is_implicit:
         return Stages(problem, tableau, groups)
-    eigenvalues = [eigenvalue for group in groups for _, eigenvalue in group.transform.blocks]
     if jacobian is None:
+        eigenvalues = [eigenvalue for group in groups for _, eigenvalue in group.transform.blocks]
         model = SecondOrderModel if problem.order == 2 else GeneralModel
         return ConstrainedStages(problem, tableau, groups, model(problem, tableau, eigenvalues))
     if jacobian.constant and "snes_type" not in problem.settings.options:
-        integrator = _without_newton(problem, tableau, jacobian, groups, eigenvalues)
+        integrator = _without_newton(problem, tableau, jacobian, groups)
         if integrator:
             return integrator
-    return NewtonStages(problem, tableau, groups, StructuredModel(problem, jacobian, eigenvalues))
+    return NewtonStages(problem, tableau, groups, StructuredModel(problem, jacobian, groups))
 
 
 def _without_newton(
@@ -41,7 +41,6 @@ def _without_newton(
     tableau: Tableau,
     jacobian: StructuredJacobian,
     groups: list[Group],
-    eigenvalues: list[Eigenvalue],
 ) -> Integrator | None:
     ts, options = problem.ts, problem.settings.options
     linearisation = jacobian.linearise(ts.getTime(), ts.getSolution())
@@ -60,7 +59,7 @@ def _without_newton(
         )
     if is_whole:
         return WholeStep(problem, tableau, function)
-    shifts, transform = Shifts(problem, linearisation, eigenvalues), groups[0].transform
+    shifts, transform = Shifts(problem, linearisation, groups), groups[0].transform
     if jacobian.homogeneous and len(groups) == 1 and transform.is_diagonal:
         return PartialFractions(problem, tableau, transform, shifts)
     return LinearStages(problem, tableau, groups, shifts)

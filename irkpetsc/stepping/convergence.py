@@ -49,16 +49,16 @@ class Yardstick:
         self.judged = self.judged or self.weighed(slopes)
         return self.judged
 
-    def tolerance(self, slopes: Array) -> Array:
-        """For each class of `partition`."""
-        problem, classes = self._problem, self.partition(slopes)
+    def tolerance(self, change: Array, stages: int) -> Array:
+        """For each class of `partition`, whose slopes have the size ``change``."""
+        problem = self._problem
         if self._size is None:
-            self._size = classes.sizes(self._u) / self._h
-        change = classes.sizes(slopes)
+            assert self.judged
+            self._size = self.judged.sizes(self._u) / self._h
         if self._is_controlled:
             rtol, atol = problem.tolerances()
             # Fewer stages take many more steps, whose errors add up.
-            share = np.clip(np.sqrt(abs(rtol)), 1e-4, 0.03) * (1 if len(slopes) > 2 else 0.01)
+            share = np.clip(np.sqrt(abs(rtol)), 1e-4, 0.03) * (1 if stages > 2 else 0.01)
             with np.errstate(invalid="ignore"):
                 allowed = share * (atol / self._h + rtol * (self._size + change))
             # An unknown that is left out of the error test must still be solved for.
@@ -71,10 +71,13 @@ class Yardstick:
             )
         return np.asarray(allowed + 2 * EPSILON * (self._size + change) + self.noise + _TINY)
 
-    def units(self, slopes: Array) -> Array:
-        """For each class of `weighed`."""
+    def units(self, slopes: Array, change: Array | None = None) -> Array:
+        """For each class of `weighed`. ``change`` is as for `tolerance`, if those are the same."""
         classes = self.weighed(slopes)
-        units = classes.sizes(self._u) / self._h + classes.sizes(slopes)
+        if change is None or self._size is None:
+            units = classes.sizes(self._u) / self._h + classes.sizes(slopes)
+        else:
+            units = self._size + change
         if classes is self.judged:
             units += self.noise / (8 * EPSILON)
         return np.where(units > 0, units, units.max() or 1.0)

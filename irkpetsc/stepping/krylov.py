@@ -179,6 +179,8 @@ class StageSystem(Owner):
         if self._model.is_identity:
             return np.copyto(x, r)
         with PRECONDITION, np.errstate(all="ignore"):
+            if inverse := self._model.coupled(self.group):
+                return inverse.precondition(r, x)
             self.group.transform.solve(r, x, self._model.precondition, self._times_hJ, self._work)
 
     def _times_hJ(self, x: Array) -> Array:

@@ -59,6 +59,9 @@ class NewtonStages(Stages):
             return np.zeros_like(self.slopes)
         nodes = (t - past.time + self.tableau.c * h) / past.step
         predicted: Array = (legvander(2 * nodes - 1, self._degree) @ self._fit) @ self.slopes
+        if self.fast and self._degree > 1:
+            mean, trend = self._fit[:2] * [[1], [h / past.step]] @ self.slopes
+            self.fast.drop_short_waves(mean, trend, predicted)
         return predicted
 
     def _work(self) -> int:

@@ -14,8 +14,8 @@ from irkpetsc.arrays import Array
 from irkpetsc.stepping.arnoldi import SharedSpace
 from irkpetsc.stepping.base import LINEARISE, Owner, TSProblem, Window
 from irkpetsc.stepping.shifts import Shifts
-from irkpetsc.stepping.structured import Linearisation, StructuredJacobian
-from irkpetsc.stepping.transform import Eigenvalue
+from irkpetsc.stepping.structured import CoupledInverse, Linearisation, StructuredJacobian
+from irkpetsc.stepping.transform import Eigenvalue, Group
 
 #: ``tangent(y, k, out)`` sets ``out = M k − J y``: the change in F when u moves by y and u' by k.
 Tangent = Callable[[Array, Array, Array], None]
@@ -63,6 +63,10 @@ class Model(Owner):
         """``x ≈ (M − h μ J)⁻¹ r``, on one row for real μ and on two for complex μ."""
         raise NotImplementedError
 
+    def coupled(self, group: Group) -> CoupledInverse | None:
+        """What stands for `precondition` on all of a group's stages at once, if anything does."""
+        return None
+
     def view(self, viewer: PETSc.Viewer) -> None:
         raise NotImplementedError
 
@@ -75,11 +79,11 @@ class StructuredModel(Model):
     most_iterations = (60, 300)
 
     def __init__(
-        self, problem: TSProblem, jacobian: StructuredJacobian, eigenvalues: list[Eigenvalue]
+        self, problem: TSProblem, jacobian: StructuredJacobian, groups: list[Group]
     ) -> None:
         super().__init__()
         self.description = f"the {jacobian.name} Jacobian"
-        self._problem, self._jacobian, self._eigenvalues = problem, jacobian, eigenvalues
+        self._problem, self._jacobian, self._groups = problem, jacobian, groups
         self._given, self._sought = self.own(Window(problem)), self.own(Window(problem))
         self._shifts: Shifts | None = None
 
@@ -101,7 +105,7 @@ class StructuredModel(Model):
 
     def factor(self, t: float, h: float, u: Array, slope: Array) -> None:
         self._drop_factors()
-        self._shifts = Shifts(self._problem, self._linearise(t, u), self._eigenvalues)
+        self._shifts = Shifts(self._problem, self._linearise(t, u), self._groups, is_coupled=True)
         self._shifts.adopt(h)
 
     def adopt(self, h: float) -> bool:
@@ -116,6 +120,10 @@ class StructuredModel(Model):
     def precondition(self, eigenvalue: Eigenvalue, r: Array, x: Array) -> None:
         assert self._shifts
         self._shifts.precondition(eigenvalue, r, x)
+
+    def coupled(self, group: Group) -> CoupledInverse | None:
+        assert self._shifts
+        return self._shifts.coupled.get(group.A.tobytes())
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._shifts:

@@ -18,19 +18,29 @@ from irkpetsc.stepping.base import (
     same_step,
 )
 from irkpetsc.stepping.petsc import counters
-from irkpetsc.stepping.structured import Linearisation, ShiftedSystem
-from irkpetsc.stepping.transform import Eigenvalue
+from irkpetsc.stepping.structured import CoupledInverse, Couples, Linearisation, ShiftedSystem
+from irkpetsc.stepping.transform import Eigenvalue, Group
 
 
 class Shifts(Owner):
-    """``I − h μ J`` for one J, factored for each eigenvalue μ for as long as h stays."""
+    """``I − h μ J`` for one J, factored for each eigenvalue μ for as long as h stays.
+
+    With ``is_coupled`` only preconditioners are wanted, and one may serve a whole group.
+    """
 
     def __init__(
-        self, problem: TSProblem, linearisation: Linearisation, eigenvalues: Sequence[Eigenvalue]
+        self,
+        problem: TSProblem,
+        linearisation: Linearisation,
+        groups: Sequence[Group],
+        is_coupled: bool = False,
     ) -> None:
         super().__init__()
         self.problem, self.linearisation, self.h = problem, linearisation, 0.0
-        self._eigenvalues, self._factors = eigenvalues, self.own(Owner())
+        self._groups, self._factors = groups, self.own(Owner())
+        self._is_coupled = is_coupled and "pc_type" not in problem.settings.options
+        #: By the bytes of a group's A.
+        self.coupled: dict[bytes, CoupledInverse] = {}
         self._systems: dict[Eigenvalue, tuple[ShiftedSystem, PETSc.KSP]] = {}
         self._given = {rows: self.own(Window(problem, rows)) for rows in (1, 2)}
         self._sought = {rows: self.own(Window(problem, rows)) for rows in (1, 2)}
@@ -38,9 +48,20 @@ class Shifts(Owner):
     def adopt(self, h: float) -> None:
         if not same_step(h, self.h):
             self._factors.destroy()
-            self._systems, self.h = {}, h
-            for eigenvalue in self._eigenvalues:
-                self.factor(eigenvalue)
+            self._systems, self.coupled, self.h = {}, {}, h
+            for group in self._groups:
+                if not self._couple(group):
+                    for _, eigenvalue in group.transform.blocks:
+                        self.factor(eigenvalue)
+
+    def _couple(self, group: Group) -> bool:
+        key, linearisation = group.A.tobytes(), self.linearisation
+        is_wanted = self._is_coupled and group.transform.is_diagonal and group.A.any()
+        if is_wanted and key not in self.coupled and isinstance(linearisation, Couples):
+            with FACTOR:
+                if inverse := linearisation.coupled(self.h * group.A):
+                    self.coupled[key] = self._factors.own(inverse)
+        return key in self.coupled
 
     def factor(self, eigenvalue: Eigenvalue) -> None:
         if eigenvalue and eigenvalue not in self._systems:
@@ -91,6 +112,8 @@ class Shifts(Owner):
             )
 
     def view(self, viewer: PETSc.Viewer, preconditioners_only: bool = False) -> None:
+        for inverse in self.coupled.values():
+            viewer.printfASCII(f"All stages of a group together, by {inverse.describe()}\n")
         for eigenvalue, (_, ksp) in self._systems.items():
             viewer.printfASCII(f"Shifted system for the eigenvalue {eigenvalue:.6g} of A:\n")
             (ksp.getPC() if preconditioners_only else ksp).view(viewer)

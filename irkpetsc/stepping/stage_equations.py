@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.stepping.anderson import Anderson
 from irkpetsc.stepping.base import EPSILON, StepFailure, TSProblem
 from irkpetsc.stepping.convergence import Yardstick, contraction
 from irkpetsc.stepping.factors import Factors
@@ -20,6 +20,9 @@ from irkpetsc.stepping.krylov import StageSystem
 from irkpetsc.stepping.newton_model import Model
 from irkpetsc.stepping.scales import Bands, Fields
 from irkpetsc.stepping.transform import Group
+
+if TYPE_CHECKING:
+    from irkpetsc.stepping.anderson import Anderson
 
 #: Under step-size control, a shorter step is cheaper than more iterations than these.
 ADAPTIVE_ITERATIONS = 8
@@ -46,9 +49,14 @@ class StageEquations:
         self._system, self._snes, size = system, snes, system.size
         self.residual, self._correction = problem.array(size), problem.array(size)
         self._stage = problem.array(1)[0]
-        is_accelerated = system.applies_once and not model.is_exact
-        self._anderson = Anderson(problem, size) if is_accelerated else None
+        self._anderson: Anderson | None = None
         self.anderson: Anderson | None = None
+        if system.applies_once and not model.is_exact:
+            from irkpetsc.stepping import (
+                anderson,  # Only this needs Numba, which is slow to import.
+            )
+
+            self._anderson = anderson.Anderson(problem, size)
         #: The iterations of this solve, over all its attempts.
         self.count = 0
 
@@ -99,7 +107,12 @@ class StageEquations:
         """Find the residual, and say whether it is zero or meets the user's own tolerances."""
         if not is_evaluated:
             self.evaluate(K, self.residual)
-        norm, settings = self.problem.norm(self.residual), self.problem.settings
+        settings = self.problem.settings
+        if self._is_grid:
+            self._residual_sizes = sizes = self._yardstick.partition(K).sizes(self.residual)
+            norm = math.sqrt(sizes @ sizes * len(K) * self.problem.size / len(sizes))
+        else:
+            norm = self.problem.norm(self.residual)
         self.report(norm)
         if not math.isfinite(norm):
             raise StepFailure("The equation gave values that are not finite")
@@ -201,12 +214,23 @@ class StageEquations:
         """This attempt's corrections, with a new one if given, in units of the tolerance."""
         yardstick = self._yardstick
         if correction is not None:
-            self._reached = K if self._corrections and self._is_grid else K - correction
-            classes = yardstick.partition(self._reached)
+            # The size of a whole field's slopes is soon known well enough.
+            count = len(self._corrections)
+            if count in (0, 2) or count % 4 == 0 or not self._is_grid:
+                reached = (
+                    K if self._is_grid and (count or self.problem.norm(K[0])) else K - correction
+                )
+                self._reached = yardstick.partition(reached).sizes(reached)
+            classes = yardstick.partition(K)
             self._corrections.append(classes.sizes(correction))
             if not self.factors.are_fresh:
-                self._residuals.append(classes.sizes(self.residual))
-        classes, self._tolerance = yardstick.partition(K), yardstick.tolerance(self._reached)
+                self._residuals.append(
+                    self._residual_sizes if self._is_grid else classes.sizes(self.residual)
+                )
+        classes, self._tolerance = (
+            yardstick.partition(K),
+            yardstick.tolerance(self._reached, len(K)),
+        )
         if stol := self.problem.settings.chosen.get("snes_stol"):
             self._tolerance += stol * classes.sizes(self._u) / abs(self._h)
         # Only the first and the last few are ever looked at.
@@ -228,9 +252,9 @@ class StageEquations:
     def allow_for_round_off(self, K: Array) -> None:
         """Measure what round-off in the stages does to the residual and to the correction."""
         problem, yardstick = self.problem, self._yardstick
-        jitter = 1 + 4 * EPSILON * np.random.default_rng(self.count).integers(
-            -3, 4, problem.local_size
-        )
+        # A whole field's round-off is close to its mean, but one unknown's can be well above.
+        jitter = np.random.default_rng(self.count).integers(-3, 4, problem.local_size, np.int8)
+        jitter = 1 + (1 if self._is_grid else 4) * EPSILON * jitter
         change, response = problem.array(len(K)), problem.array(len(K))
         self.evaluate(K, change, jitter)
         change -= self.residual
@@ -266,14 +290,20 @@ class StageEquations:
         return ratio
 
     def step(self, K: Array, correction: Array) -> None:
-        if self.anderson and (
-            self._is_accelerating or EASY < contraction(self._sizes, 1) < math.inf
-        ):
-            classes = self._yardstick.weighed(K)
-            if not self._is_accelerating:
-                units, self._is_accelerating = self._yardstick.units(K), True
-                first = np.linalg.norm(classes.sizes(correction) / units) or 1.0
-                self.anderson.begin(classes.spread(1 / (first * units)))
-            self.anderson.accelerate(classes.shaped(correction))
-        K -= correction
+        if self.anderson and not self._is_accelerating and len(self._corrections) > 1:
+            # A field that follows the others lags at first, which is no sign of a slow iteration.
+            *_, before, now = self._corrections
+            units = self._yardstick.units(K, self._reached) if self._is_grid else self._tolerance
+            if EASY * np.linalg.norm(before / units) < np.linalg.norm(now / units):
+                classes = self._yardstick.weighed(K)
+                if not self._is_grid:
+                    units, now = self._yardstick.units(K), classes.sizes(correction)
+                self.anderson.begin(
+                    classes.spread(1 / (units * (np.linalg.norm(now / units) or 1)))
+                )
+                self._is_accelerating = True
+        if self.anderson and self._is_accelerating:
+            self.anderson.step(K, correction)
+        else:
+            K -= correction
         self.count += 1

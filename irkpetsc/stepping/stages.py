@@ -44,8 +44,8 @@ class Stages(Integrator):
         super().__init__(problem, tableau)
         self.groups, self._stage = groups, problem.array(1)[0]
         self._is_explicit = [not (group.A.any() or problem.is_implicit) for group in groups]
-        self._fast = problem.structure if isinstance(problem.structure, FastStages) else None
-        self._recurrence = recurrence(tableau) if self._fast else None
+        self.fast = problem.structure if isinstance(problem.structure, FastStages) else None
+        self._recurrence = recurrence(tableau) if self.fast else None
         # The low-storage form needs only the newest slope and the last change.
         self.slopes = problem.array(tableau.stages if self._recurrence is None else 2)
         #: The stages as the program's hooks see them. A run on a grid has no hooks.
@@ -93,10 +93,10 @@ class Stages(Integrator):
 
     def _sum(self, u: Array, h: float, weights: Array, out: Array) -> None:
         """``out = u + h Σ weights[j] K[j]``, over the slopes found so far."""
-        if self._fast is None or self._recurrence is None:
+        if self.fast is None or self._recurrence is None:
             return self.problem.combine(u, h * weights, self.slopes, out)
         (slope, change), (keep, add) = self.slopes, self._recurrence[len(weights) - 1]
-        self._fast.accumulate(
+        self.fast.accumulate(
             self._stage if len(weights) > 1 else u, keep, change, h * add, slope, out
         )
 

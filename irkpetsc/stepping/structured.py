@@ -66,6 +66,22 @@ class Linearisation(Protocol):
         """
 
 
+class CoupledInverse(Protocol):
+    """A fixed linear map near ``(I - G ⊗ J)^-1``, on arrays with a row for each row of G."""
+
+    def precondition(self, given: Array, result: Array) -> None: ...
+    def describe(self) -> str: ...
+    def destroy(self) -> None: ...
+
+
+@runtime_checkable
+class Couples(Protocol):
+    """What a `Linearisation` may offer besides."""
+
+    def coupled(self, matrix: Array) -> CoupledInverse | None:
+        """For a G that has good eigenvectors. None unless that is faster than shift by shift."""
+
+
 @runtime_checkable
 class StructuredJacobian(Protocol):
     """The context of a Jacobian that knows its own structure."""
@@ -95,3 +111,9 @@ class FastStages(Protocol):
         self, u: Array, keep: float, change: Array, weight: float, slope: Array, out: Array
     ) -> None:
         """``change = keep change + weight slope``, and then ``out = u + change``."""
+
+    def drop_short_waves(self, mean: Array, trend: Array, predicted: Array) -> None:
+        """Take from extrapolated slopes what changes too fast for that, if it is cheap to.
+
+        ``mean`` and ``trend`` are the first two Legendre coefficients of the last step's slopes.
+        """
