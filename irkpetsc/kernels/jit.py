@@ -11,6 +11,7 @@ which changes them costs only the cache.
 from __future__ import annotations
 
 import functools
+import io
 import pickle
 import re
 import sys
@@ -47,6 +48,16 @@ def _source_digest(path: Path) -> str:
     return cache.digest(text, [_source_digest(module) for module in imported if module.is_file()])
 
 
+class _CodeReader(pickle.Unpickler):
+    """Machine code names the modules that it came from, but has no need to import them."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if name != "_rebuild_env":
+            return found
+        return lambda home, *rest: found(home if home in sys.modules else "builtins", *rest)
+
+
 class KernelCache:
     """One entry for each compiled signature, named for everything that its code depends on.
 
@@ -75,7 +86,7 @@ class KernelCache:
             # Numba's own cache also loads all that compiling needs, which takes ten times longer.
             rtsys.initialize(context)
             if content := cache.load(self._name(signature, context.codegen())):
-                stored, code = pickle.loads(content)
+                stored, code = _CodeReader(io.BytesIO(content)).load()
                 if stored == signature:
                     return CompileResult._rebuild(context, *code)
         return None

@@ -65,6 +65,13 @@ def _line_axis(operator: Operator) -> tuple[int | None, str | None]:
     return max(reversed(needs), key=needs.__getitem__) if any(needs.values()) else None, None
 
 
+def _with_fluxes(block: Block, inner: Block) -> Block:
+    """As a block on the fields alone."""
+    fluxes = {row for row, _ in inner}
+    plain = {key: value for key, value in block.items() if key[1] not in fluxes}
+    return blocks.add([plain, blocks.compose(block, inner)])
+
+
 def obstacle(operator: Operator) -> str | None:
     """Why this back end cannot serve an operator, if it cannot. Collective."""
     if len(operator.grid.lines) < 2:
@@ -89,6 +96,7 @@ class MeanOperator:
         #: The frame that the terms are in, if it turns.
         self.frame = next(filter(None, frames), None)
         form = normal_form(operator, self._sampled, () if self.line is None else (self.line,))
+        self._form = form
         self._terms: Terms = {
             orders: self._turned_mean(block, orders) for orders, block in form.terms.items()
         }
@@ -152,6 +160,32 @@ class MeanOperator:
             row[owned] = np.ravel((volume * values).sum(axis=across))
         grid.comm.Allreduce(MPI.IN_PLACE, sums)
         return dict(zip(block, sums[:-1] / sums[-1], strict=True))
+
+    def spread(self) -> float:
+        """How far from their means the coefficients move the squares of speeds and of rates.
+
+        It is relative, and takes products of opposite entries so as to have no units. Collective.
+        """
+        if self.is_closed:
+            return math.inf
+        along, worst = partial(self.operator.grid.along, self.line or 0), 0.0
+        owned = slice(None) if self.line is None else self.operator.grid.owned[self.line]
+        for orders, block in self._form.terms.items():
+            means = {key: along(value[owned]) for key, value in self._terms[orders].items()}
+            block = self.frame.seen(block, self._samples[self.frame.axis]) if self.frame else block
+            if self._fluxes and self.line is not None and orders[self.line]:
+                inner = {key: along(value[owned]) for key, value in self._inner.items()}
+                block, means = _with_fluxes(block, self._form.inner), _with_fluxes(means, inner)
+            changes = {key: abs(block[key] - mean) for key, mean in means.items()}
+            pairs = [(i, j) for i, j in means if (j, i) in means]
+            if not pairs:
+                pairs, means = list(means), means | {(j, i): v for (i, j), v in means.items()}
+            moved = sum(
+                changes[i, j] * (abs(means[j, i]) + changes.get((j, i), 0)) for i, j in pairs
+            )
+            whole = sum(abs(means[i, j] * means[j, i]) for i, j in pairs)
+            worst = max(worst, float(np.max(moved / (whole + 1e-300), initial=0)))
+        return float(self.operator.grid.comm.allreduce(worst, MPI.MAX))
 
     def _standing_waves(self, axis: int) -> StandingWaves:
         operator = self.operator

@@ -13,12 +13,15 @@ from irkpetsc.grid.lines import rough_values
 from irkpetsc.grid.operator import Operator
 from irkpetsc.solvers.backends import GridLinearisation
 from irkpetsc.solvers.gmres import Gmres
+from irkpetsc.solvers.means import MeanOperator
 
 #: A trial ends once it has gained so many digits, or after so many iterations.
 DIGITS, ITERATIONS = 3, 8
 #: The iterations for those digits within which ``modes`` is taken without trying ``lines``. A
 #: nonlinear run must factor again and again, which costs ``lines`` far more.
 ENOUGH = {True: 1.5, False: 12.0}
+#: Coefficients that are this near their means need no trial.
+NEAR = {True: 1e-4, False: 0.1}
 
 
 def _rough_state(operator: Operator) -> Array:
@@ -62,6 +65,8 @@ def _iterations(
 
 def better_back_end(operator: Operator, shift: complex, is_linear: bool) -> str:
     """``modes`` or ``lines``. Collective."""
+    if MeanOperator(operator).spread() < NEAR[is_linear]:
+        return "modes"
     data = _rough_state(operator)
     count = partial(_iterations, operator, shift=shift, data=data, is_loose=not is_linear)
     modes = count("modes")
