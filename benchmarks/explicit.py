@@ -17,7 +17,6 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +30,8 @@ SAMPLE = 600
 #: Seconds after which a run of the search is given up.
 LONGEST = 30
 SCHEMES = ("gauss2", "gauss3", "gauss4", "gauss6", "gauss8")
-TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+MORE_STEPS = (1, 1.15, 1.3, 1.5, 1.7)
 EULER = str(Path(__file__).with_name("stiff_cases.py"))
 
 
@@ -61,12 +61,14 @@ class Case:
             f"{length} --dt {self.t_end / steps}"
         )
 
-    def solve(self, tolerance: float = 1e-10, **settings: object) -> Result | None:
+    def solve(
+        self, tolerance: float = 1e-10, longest: float = LONGEST, **settings: object
+    ) -> Result | None:
         def give_up(*_: float) -> None:
             if time.process_time() > deadline:
                 raise RunError("The run takes too long.")
 
-        deadline = time.process_time() + LONGEST
+        deadline = time.process_time() + longest
         PETSc.Options()["ts_irkpetsc_rtol"] = tolerance
         with warnings.catch_warnings(action="ignore"):
             try:
@@ -82,10 +84,14 @@ class Case:
         result = self.solve(n=n, scheme="gauss4", t_end=self.t_end, dt=self.t_end / self.ample)
         return result.fields[self.compared][::2, ::2]
 
-    def run(self, scheme: str, steps: int, tolerance: float = 1e-10) -> tuple[float, float]:
+    def run(
+        self, scheme: str, steps: int, tolerance: float = 1e-10, longest: float = LONGEST
+    ) -> tuple[float, float]:
         """The error, and the processor time."""
         began = time.process_time()
-        result = self.solve(tolerance, scheme=scheme, t_end=self.t_end, dt=self.t_end / steps)
+        result = self.solve(
+            tolerance, longest, scheme=scheme, t_end=self.t_end, dt=self.t_end / steps
+        )
         seconds = time.process_time() - began
         if result and self.compared:
             return float(np.std(result.fields[self.compared] - self._reference)), seconds
@@ -99,12 +105,12 @@ CASES = [
     Case("acoustic-pulse", (201, 201), 30, 0.5, schemes=SCHEMES[:3]),
     Case("vortex", (64, 64), 5, 0.5, schemes=SCHEMES[:3]),
     Case("convection3d", (128, 128, 128), 8, schemes=SCHEMES[4:]),
-    Case(EULER, (128, 128), 16, 10, {"mach": 0.01}, SCHEMES[1:3], 128),
-    Case(EULER, (128, 128), 16, 100, {"mach": 0.001}, SCHEMES[1:3], 128),
+    Case(EULER, (128, 128), 16, 10, {"mach": 0.01}, SCHEMES[1:2], 128),
+    Case(EULER, (128, 128), 16, 100, {"mach": 0.001}, SCHEMES[1:2], 128),
     Case(EULER, (65, 65), 0.5, 10, {"case": "box", "mach": 0.001}, SCHEMES[:3], 50, "mx"),
-    Case(EULER, (64, 97), 4, 20, {"case": "duct"}, SCHEMES[1:4], 150, "my"),
+    Case(EULER, (64, 97), 4, 20, {"case": "duct"}, SCHEMES[2:], 150, "my"),
     Case("channel", (16, 161), 100, 300, {}, SCHEMES[:3], 100),
-    Case("cylinder", (128, 65), 4, 5, {}, SCHEMES[:3], 40),
+    Case("cylinder", (128, 65), 4, 5, {}, ("gauss4", "gauss5", "gauss6"), 20),
 ]
 
 
@@ -118,7 +124,7 @@ def _explicit(case: Case) -> tuple[int, float]:
             return bool(result and (case.compared or result.error_rms < 1))
 
         steps = fewest_steps(is_stable, at_unit_cfl // 2, 8 * at_unit_cfl)
-        return steps, case.run("gauss4", case.ample)[0]
+        return steps, case.run(*("rk46nl", steps) if steps < SAMPLE else ("gauss4", case.ample))[0]
     error = cache(lambda steps: case.run("rk46nl", steps)[0])
     floor = error(2 * at_unit_cfl)
     steps = fewest_steps(lambda n: error(n) <= 2 * floor, at_unit_cfl, 2 * at_unit_cfl)
@@ -126,18 +132,23 @@ def _explicit(case: Case) -> tuple[int, float]:
 
 
 def _search(case: Case) -> dict:
-    (explicit, error), run, found = _explicit(case), cache(case.run), []
+    """More steps than accuracy needs may be faster, since each then takes fewer iterations."""
+    (explicit, error), best = _explicit(case), (LONGEST,)
     allowed = SAME_ERROR * error
     for scheme in case.schemes:
         first = max(case.ample // 2, 1) if case.ample else max(explicit // 4, 1)
-        least = fewest_steps(lambda n, s=scheme: run(s, n, 1e-8)[0] <= allowed, first, explicit)
-        for steps in (math.ceil(least * more) for more in (1, 1.3) if least):
-            enough = takewhile(lambda x, s=scheme, n=steps: run(s, n, x)[0] <= allowed, TOLERANCES)
-            if tolerance := max(enough, default=None):
-                seconds = round(run(scheme, steps, tolerance)[1], 3)
-                found.append([seconds, scheme, steps, tolerance])
-                note(f"  {found[-1]}")
-    return {"rk46nl": explicit, "error": allowed, "implicit": [*map(str, min(found)[1:])]}
+        least = fewest_steps(
+            lambda n, s=scheme: case.run(s, n, 1e-8)[0] <= allowed, first, explicit
+        )
+        for steps in sorted({math.ceil(least * more) for more in MORE_STEPS if least}):
+            for tolerance in TOLERANCES:
+                error, seconds = case.run(scheme, steps, tolerance, 1.2 * best[0])
+                if error <= allowed:
+                    best = min(best, (seconds, scheme, steps, tolerance))
+                    note(f"  {seconds:.3f} s: {scheme}, {steps} steps, to {tolerance:g}")
+                if error <= allowed or (seconds > best[0] and tolerance < 1e-5):
+                    break
+    return {"rk46nl": explicit, "error": allowed, "implicit": [*map(str, best[1:])]}
 
 
 def _scaled(case: Case, steps: int) -> Timing:
