@@ -13,6 +13,7 @@ from irkpetsc.stepping.arnoldi import Term, separate
 from irkpetsc.stepping.base import PRECONDITION, Owner, TSProblem, Window, linear_failure
 from irkpetsc.stepping.newton_model import Model, Tangent
 from irkpetsc.stepping.petsc import capi
+from irkpetsc.stepping.petsc.options import GMRES_TYPES
 from irkpetsc.stepping.transform import Group
 
 # The coupled system is not symmetric, and a direct solver for one shift does not invert it.
@@ -32,7 +33,7 @@ def _imitate(users: PETSc.KSP, ksp: PETSc.KSP) -> None:
     """Copy what a program can set on a KSP of the same type."""
     ksp.setPCSide(users.getPCSide())
     ksp.setNormType(users.getNormType())
-    if users.getType() in ("gmres", "fgmres", "lgmres", "dgmres"):
+    if users.getType() in GMRES_TYPES:
         ksp.setGMRESRestart(capi.get("KSPGMRESGetRestart", users, capi.Int))
     if test := users.getConvergenceTest():
         ksp.setConvergenceTest(*test)

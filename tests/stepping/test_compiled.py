@@ -1,4 +1,4 @@
-"""A C program that knows nothing of irkpetsc, run with what ``irkpetsc doctor`` prints."""
+"""Programs in C and Fortran that know nothing of irkpetsc, run as ``irkpetsc doctor`` says."""
 
 import re
 import shutil
@@ -10,21 +10,32 @@ import petsc4py
 import pytest
 from petsc4py import PETSc
 
-SOURCE = Path(__file__).parents[2] / "examples" / "heat.c"
+HERE = Path(__file__).parent
+HEADERS = Path(petsc4py.get_config()["PETSC_DIR"], "include")
 
 
 @pytest.fixture(scope="module")
 def heat(tmp_path_factory):
-    program, maps = tmp_path_factory.mktemp("c") / "heat", Path("/proc/self/maps")
-    include = f"-I{petsc4py.get_config()['PETSC_DIR']}/include"
-    compiler = shutil.which("mpicc")
-    if not (compiler and maps.exists() and PETSc.Sys.isInitialized()):
-        pytest.skip("needs mpicc, on Linux")
-    if subprocess.run([compiler, include, "-E", SOURCE], capture_output=True).returncode:
+    return built(HERE.parents[1] / "examples" / "heat.c", "mpicc", tmp_path_factory.mktemp("c"))
+
+
+@pytest.fixture(scope="module")
+def decay(tmp_path_factory):
+    if not (HEADERS / "petscts.mod").exists():
+        pytest.skip("needs PETSc's Fortran modules")
+    return built(HERE / "decay.F90", "mpif90", tmp_path_factory.mktemp("fortran"))
+
+
+def built(source, compiler, folder):
+    program, maps, include = folder / "program", Path("/proc/self/maps"), f"-I{HEADERS}"
+    if not (shutil.which(compiler) and maps.exists() and PETSc.Sys.isInitialized()):
+        pytest.skip(f"needs {compiler}, on Linux")
+    if subprocess.run([compiler, include, "-E", source], capture_output=True).returncode:
         pytest.skip("needs the headers of PETSc and MPI")
     library = Path(re.search(r"/\S*/libpetsc\w*\.so\S*", maps.read_text())[0])
     link = [library, f"-Wl,-rpath,{library.parent}", "-lm"]
-    subprocess.run([compiler, include, SOURCE, *link, "-o", program], check=True)
+    link += ["-ffree-line-length-none"] * (source.suffix == ".F90")
+    subprocess.run([compiler, include, source, *link, "-o", program], check=True)
     advice = launch.cli_json("doctor")["compiled"]
 
     def run(ranks, *options):
@@ -57,6 +68,21 @@ def test_a_c_program_with_local_functions_gets_the_right_answer(heat, ranks, opt
     assert (done.returncode, done.stderr) == (0, "")
     # Its own choice, backward Euler, errs by 0.02.
     assert float(done.stdout.split()[3]) < 1e-8
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_fortran_program_gets_the_right_answer(decay, ranks):
+    done = decay(ranks)
+    assert (done.returncode, done.stderr) == (0, "")
+    # Its own choice, forward Euler, errs by 0.02.
+    assert float(done.stdout.split()[1]) < 1e-9
+
+
+def test_a_wrong_setting_ends_a_fortran_program_with_its_cause(decay):
+    done = decay(2, "-ts_irkpetsc_scheme", "nonesuch")
+    assert done.returncode != 0
+    assert "irkpetsc: error: Unknown time scheme 'nonesuch'" in done.stderr
+    assert "SEGV" not in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -30,14 +30,16 @@ def spring(options=""):
     return Program([1, 0], options).rhs(lambda t, u: [u[1], -400 * u[0]])
 
 
-@pytest.mark.parametrize("how", ["numbers", "vector", "options", "later"])
+@pytest.mark.parametrize("how", ["numbers", "vector", "options", "later", "the defaults"])
 def test_tolerances_alone_switch_on_step_control(how):
     with spring("-ts_rtol 1e-4" if how == "options" else "") as program:
-        if how == "later":
+        if how in ("later", "the defaults"):
             program.solve(1e-3, 1e-3)
         if how == "vector":
             (atol := program.vector()).set(1e-5)
             program.ts.setTolerances(atol=atol)
+        elif how == "the defaults":
+            program.ts.setTolerances(1e-4, 1e-4)
         elif how != "options":
             program.ts.setTolerances(1e-5, 1e-5)
         assert program.solve(0.5, 0.25)[0] == pytest.approx(np.cos(10), abs=1e-4)
@@ -163,13 +165,27 @@ def test_a_failed_solve_is_an_error_if_the_program_says_so():
 def bound(program):
     snes, lower, upper = program.ts.getSNES(), program.vector(), program.vector()
     upper.set(9)
-    snes.setType("vinewtonrsls")
+    snes.setFunction(None, program.vector())
     snes.setVariableBounds(lower, upper)
+
+
+#: A routine that is never called, as a compiled program would set it.
+ROUTINE = ctypes.CFUNCTYPE(c_int)(lambda: 1)
+
+
+def from_c(setter, thing):
+    capi.call(setter, thing, ROUTINE, None, None)
+
+
+def scaled_richardson(snes):
+    snes.getKSP().setType("richardson")
+    capi.call("KSPRichardsonSetScale", snes.getKSP(), c_double(0.9))
 
 
 REFUSED = {
     "variable bounds": bound,
     "SNESSetUpdate": lambda p: p.ts.getSNES().setUpdate(lambda *_: None),
+    "cannot honour SNESSetUpdate": lambda p: from_c("SNESSetUpdate", p.ts.getSNES()),
     "SNESSetNPC": lambda p: p.ts.getSNES().getNPC(),
     "SNESSetFunction": lambda p: p.ts.getSNES().setFunction(lambda *_: None, p.vector()),
     "SNESLineSearchSetPreCheck": lambda p: p.ts.getSNES().setLineSearchPreCheck(lambda *_: False),
@@ -180,6 +196,10 @@ DECLINED = {
     "SNESSetObjective": lambda snes: snes.setObjective(lambda *_: 0.0),
     "SNESKSPSetUseEW": lambda snes: snes.setUseEW(True),
     "SNESSetComputeInitialGuess": lambda snes: snes.setInitialGuess(lambda *_: None),
+    "SNES convergence test": lambda snes: from_c("SNESSetConvergenceTest", snes),
+    "KSPSetPreSolve": lambda snes: from_c("KSPSetPreSolve", snes.getKSP()),
+    "KSPSetUseFischerGuess": lambda snes: snes.getKSP().setUseFischerGuess(1, 3),
+    "parameter of richardson.*0.9": scaled_richardson,
     "KSPSetInitialGuessNonzero": lambda snes: snes.getKSP().setInitialGuessNonzero(True),
 }
 

@@ -6,36 +6,41 @@ declined with a warning. docs/petsc.md has the table, with all that is honoured.
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator
-from ctypes import c_int, c_void_p
+from ctypes import c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
 
 from irkpetsc.errors import InputError, IrkpetscWarning
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.petsc.capi import Int, get, nth_pointer
-from irkpetsc.stepping.petsc.options import SolverOptions
+from irkpetsc.stepping.petsc.options import GMRES_TYPES, SolverOptions
+from irkpetsc.stepping.petsc.unseen import changed_parameters, was_called
 
 _ON_STAGES = "It expects one state, and Newton's unknowns here are the slopes of all the stages"
 _ONLY_STATES = "irkpetsc integrates the solution alone"
 
 
-def check(ts: PETSc.TS, settings: SolverOptions) -> None:
+def check(ts: PETSc.TS, settings: SolverOptions, is_first: bool) -> None:
+    """What takes some milliseconds to see is looked for only if ``is_first``. Collective."""
     for what, why in _refused(ts, settings):
         raise InputError(f"irkpetsc cannot honour {what}. {why}. Remove that, or use another type.")
-    for what in _declined(ts.getSNES(), ts.getSNES().getKSP()):
+    declined = list(_declined(ts.getSNES(), ts.getSNES().getKSP()))
+    for what in declined + list(_parameters(ts.getSNES(), settings) if is_first else ()):
         message = f"irkpetsc does not use {what}. The stages are solved to tolerance without it."
         warnings.warn(message, IrkpetscWarning, stacklevel=1)
 
 
 def _refused(ts: PETSc.TS, settings: SolverOptions) -> Iterator[tuple[str, str]]:
     snes = ts.getSNES()
-    if (snes.getType() or "").startswith("vi") or capi.has_bounds(snes):
+    has_bounds = any(was_called(f"SNESVISet{how}VariableBounds", snes) for how in ("", "Compute"))
+    if has_bounds or (snes.getType() or "").startswith("vi"):
         yield "variable bounds (SNESVISetVariableBounds, or a vi type of SNES)", _ON_STAGES
     if snes.getType() in ("python", "shell", "fas", "nasm", "aspin", "ngs", "patch", "composite"):
         yield f"the SNES type {snes.getType()}", _ON_STAGES
-    if snes.getUpdate():
+    if was_called("SNESSetUpdate", snes):
         yield "SNESSetUpdate", _ON_STAGES
     if get("SNESHasNPC", snes, c_int) and "npc_snes_type" not in settings.options:
         yield "SNESSetNPC", _ON_STAGES
@@ -59,9 +64,18 @@ def _refused(ts: PETSc.TS, settings: SolverOptions) -> Iterator[tuple[str, str]]
 
 
 def _declined(snes: PETSc.SNES, ksp: PETSc.KSP) -> Iterator[str]:
+    search = capi.line_search(snes)
+    is_backtracking = get("SNESLineSearchGetType", search, c_char_p) == b"bt"
     found = {
+        "SNESLineSearchBTSetAlpha": is_backtracking
+        and get("SNESLineSearchBTGetAlpha", search, capi.Real) != 1e-4,
         "SNESSetObjective": nth_pointer("SNESGetObjective", snes, 0, 2),
-        "SNESSetComputeInitialGuess": snes.getInitialGuess(),
+        "SNESSetComputeInitialGuess": was_called("SNESSetComputeInitialGuess", snes),
+        "a SNES convergence test from compiled code": not snes.getConvergenceTest()
+        and was_called("SNESSetConvergenceTest", snes),
+        "a KSP convergence test from compiled code": not ksp.getConvergenceTest()
+        and was_called("KSPSetConvergenceTest", ksp),
+        "KSPSetGuess or KSPSetUseFischerGuess": was_called("KSPSetGuess", ksp),
         "SNESSetNormSchedule": snes.getNormSchedule() > PETSc.SNES.NormSchedule.ALWAYS
         or snes.getNormSchedule() == PETSc.SNES.NormSchedule.NONE,
         "SNESSetGridSequence": get("SNESGetGridSequence", snes, Int),
@@ -72,7 +86,25 @@ def _declined(snes: PETSc.SNES, ksp: PETSc.KSP) -> Iterator[str]:
         "KSPSetInitialGuessKnoll": ksp.getInitialGuessKnoll(),
         "KSPSetComputeEigenvalues or KSPSetComputeSingularValues": ksp.getComputeSingularValues(),
         "KSPSetResidualHistory": get("KSPGetResidualHistory", ksp, c_void_p, None),
-        "KSPSetPreSolve": ksp.getAttr("__presolve__"),
-        "KSPSetPostSolve": ksp.getAttr("__postsolve__"),
+        "KSPSetPreSolve": was_called("KSPSetPreSolve", ksp),
+        "KSPSetPostSolve": was_called("KSPSetPostSolve", ksp),
     }
     return (name for name, is_set in found.items() if is_set)
+
+
+def _parameters(snes: PETSc.SNES, settings: SolverOptions) -> Iterator[str]:
+    """Those of a particular type of solver, which reach the stages' own only as options."""
+    ksp = snes.getKSP()
+
+    def copy(spare: PETSc.Object) -> None:
+        if isinstance(spare, PETSc.KSP) and ksp.getType() in GMRES_TYPES:
+            spare.setGMRESRestart(get("KSPGMRESGetRestart", ksp, Int))
+
+    for prefix, solver in (("snes", snes), ("ksp", ksp)):
+        kind = solver.getType()
+        has_options = any(
+            re.match(f"{prefix}_({kind}|gmres|tr)_", name) for name in settings.options
+        )
+        if kind not in (None, "newtonls") and not has_options:
+            for line in changed_parameters(solver, copy):
+                yield f"a parameter of {kind} unless it is given as an option ({line})"

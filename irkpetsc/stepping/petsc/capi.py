@@ -130,17 +130,6 @@ def function_comes_from_ts(snes: PETSc.SNES) -> bool:
     return routine.value in (None, _address("SNESTSFormFunction"))
 
 
-def has_bounds(snes: PETSc.SNES) -> bool:
-    """False too where PETSc is too old to say. Its getter fails when there are none."""
-    if not hasattr(_library, "SNESVIGetVariableBounds"):
-        return False
-    lower = c_void_p()
-    call("PetscPushErrorHandler", _library.PetscReturnErrorHandler, None)
-    _library.SNESVIGetVariableBounds(c_void_p(snes.handle), byref(lower), byref(c_void_p()))
-    call("PetscPopErrorHandler")
-    return bool(lower)
-
-
 def take_matrix_free(snes: PETSc.SNES) -> tuple[bool, bool]:
     """Switch off ``-snes_mf_operator`` and ``-snes_mf``, and say whether each was on."""
     operator, either = c_int(0), c_int(0)

@@ -1,7 +1,7 @@
 """The few numbers of a TS that PETSc's interface can only read, or only write.
 
-Nothing else in irkpetsc knows how a PETSc object lies in memory. A counter is written only where
-PETSc's own getter has been seen to read it. One that is not found stays at zero, with a warning.
+Nothing else in irkpetsc writes into a PETSc object. A counter is written only where PETSc's own
+getter has been seen to read it. One that is not found stays at zero, with a warning.
 """
 
 from __future__ import annotations

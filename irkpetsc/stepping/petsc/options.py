@@ -14,6 +14,7 @@ from irkpetsc.stepping.petsc import capi
 
 DEFAULT_SCHEME = "radau-iia3"
 DEFAULT_RTOL = 1e-10
+GMRES_TYPES = ("gmres", "fgmres", "lgmres", "dgmres")
 
 #: Tableaux given to ``register``, by lower-case name.
 USER_SCHEMES: dict[str, Tableau] = {}

@@ -39,8 +39,9 @@ from irkpetsc.stepping.structured import Powers
 
 #: Options that look at each step's solution, or at its solve.
 _WATCHING = re.compile(r"ts_monitor_.*|ts_.*trajectory.*|ksp_.*")
-#: PETSc's ``-ts_rtol`` and ``-ts_atol``.
-_DEFAULT_TOLERANCES = (1e-4, 1e-4)
+#: PETSc's ``-ts_rtol`` and ``-ts_atol``, and the next number, by which they are marked as unset.
+_DEFAULT_TOLERANCE = 1e-4
+_UNSET = math.nextafter(_DEFAULT_TOLERANCE, 1)
 #: The handle of each TS of our type, oldest first.
 _alive: dict[int, None] = {}
 
@@ -84,6 +85,10 @@ def _fingerprint(ts: PETSc.TS) -> tuple[Any, ...]:
         (snes.getConvergenceTest(), len(snes.getMonitor() or ()), len(ksp.getMonitor() or ())),
         (ts.getSolution().getSize(), ts.getEquationType(), ts.getProblemType()),
     )
+
+
+def _has_both(ts: PETSc.TS, tolerance: float) -> bool:
+    return all(not isinstance(each, PETSc.Vec) and each == tolerance for each in ts.getTolerances())
 
 
 class Stepper:
@@ -136,14 +141,11 @@ class Stepper:
 
     def _review_settings(self, problem: TSProblem) -> None:
         ts, options = problem.ts, problem.settings.options | self._options_read
-        has_tolerances = options & {"ts_rtol", "ts_atol"} or any(
-            isinstance(value, PETSc.Vec) or value != default
-            for value, default in zip(ts.getTolerances(), _DEFAULT_TOLERANCES, strict=True)
-        )
+        has_tolerances = options & {"ts_rtol", "ts_atol"} or not _has_both(ts, _UNSET)
         if has_tolerances and "ts_adapt_type" not in options and capi.adapt_type(ts) == "none":
             capi.control_steps(ts)
         if self._checked_for != (solve := (ts.getMaxTime(), ts.getMaxSteps())):
-            audit.check(ts, problem.settings)
+            audit.check(ts, problem.settings, self._checked_for is None)
             self._checked_for = solve
 
     def prepare(self, ts: PETSc.TS) -> None:
@@ -172,6 +174,8 @@ class Stepper:
     def create(self, ts: PETSc.TS) -> None:
         ts.getSNES()
         counters.hide_snes(ts)
+        if _has_both(ts, _DEFAULT_TOLERANCE):
+            ts.setTolerances(_UNSET, _UNSET)
         _alive[ts.handle] = None
 
     @_reported
