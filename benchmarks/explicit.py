@@ -31,7 +31,8 @@ SAMPLE = 600
 LONGEST = 30
 SCHEMES = ("gauss2", "gauss3", "gauss4", "gauss6", "gauss8")
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-MORE_STEPS = (1, 1.15, 1.3, 1.5, 1.7)
+#: Multiples of the steps that bisection finds. Errors need not fall steadily, and nor do times.
+MULTIPLES = (0.35, 0.45, 0.55, 0.7, 0.78, 0.84, 0.92, 1, 1.15, 1.3, 1.5, 1.7)
 EULER = str(Path(__file__).with_name("stiff_cases.py"))
 
 
@@ -132,15 +133,17 @@ def _explicit(case: Case) -> tuple[int, float]:
 
 
 def _search(case: Case) -> dict:
-    """More steps than accuracy needs may be faster, since each then takes fewer iterations."""
     (explicit, error), best = _explicit(case), (LONGEST,)
     allowed = SAME_ERROR * error
     for scheme in case.schemes:
         first = max(case.ample // 2, 1) if case.ample else max(explicit // 4, 1)
         least = fewest_steps(
-            lambda n, s=scheme: case.run(s, n, 1e-8)[0] <= allowed, first, explicit
+            lambda n, s=scheme: case.run(s, n, 1e-8)[0] <= allowed, first, min(explicit, 8 * first)
         )
-        for steps in sorted({math.ceil(least * more) for more in MORE_STEPS if least}):
+        least = min(least or math.inf, case.ample or explicit)
+        for steps in sorted({math.ceil(least * more) for more in MULTIPLES}):
+            if steps < least and case.run(scheme, steps, 1e-7, 2 * best[0])[0] > allowed:
+                continue
             for tolerance in TOLERANCES:
                 error, seconds = case.run(scheme, steps, tolerance, 1.2 * best[0])
                 if error <= allowed:

@@ -9,6 +9,7 @@ from numpy.polynomial.polynomial import polyroots, polysub, polyval
 
 from irkpetsc.analysis.amplification import amplification
 from irkpetsc.arrays import Array
+from irkpetsc.schemes.splitting import Splitting
 from irkpetsc.schemes.tableau import Tableau
 from irkpetsc.schemes.trees import TOLERANCE
 
@@ -56,6 +57,8 @@ def is_non_dissipative(tableau: Tableau) -> bool:
 
 def explicit_limit(tableau: Tableau) -> float:
     """The σ up to which no undamped wave grows; infinite if none ever does."""
+    if isinstance(tableau, Splitting):
+        return tableau.limit
     damping = np.trim_zeros(damping_polynomial(tableau))
     if len(damping) == 0:
         return np.inf

@@ -97,13 +97,14 @@ class Discretisation:
         self.is_constant = is_affine(roots) and self.boundaries.is_linear
         #: Whether anything but the sponge layers drives u.
         self.is_forced = has_source or self.boundaries.uses_time or not self.boundaries.is_linear
-        turns = any(
+        #: Whether the directions in which waves cross an end change with time.
+        self.has_turning_ends = any(
             self._waves.changes_with_time(a) and isinstance(side, Outflow | Dirichlet)
             for a, axis in enumerate(problem.axes)
             for side in axis.ends
         )
         # Open ends take their characteristics from the initial state, but follow them in time.
-        self._reference = state.copy() if turns else None
+        self._reference = state.copy() if self.has_turning_ends else None
         self._matrices.drop_state()
 
         self._sponges = Sponges(domain, self._speeds)
@@ -117,6 +118,11 @@ class Discretisation:
         #: Whether `rate` traces a NaN to its line, which takes a pass over the result.
         self.is_watched = not self.is_homogeneous
         self._outputs = self.expressions(problem.outputs, "output", state)
+
+    @property
+    def roots(self) -> Sequence[Node]:
+        """The rate of each field, before the boundaries constrain it."""
+        return self._rate.roots
 
     def expressions(self, functions: Mapping[str, Any], kind: str, state: Array) -> Expressions:
         """Functions of the fields, by name, checked on the initial ``state``."""

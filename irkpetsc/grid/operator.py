@@ -110,6 +110,17 @@ class Operator:
         array = vector.array_w if writable else vector.array_r
         return array.reshape(-1, self.fields, self.grid.size)
 
+    def noise(self) -> Array:
+        """A state without a pattern, which is the same however the grid is shared among ranks."""
+        grid = self.grid
+        number = np.arange(1, self.fields + 1, dtype=np.uint64).reshape(-1, *[1] * len(grid.shape))
+        for a, line in enumerate(grid.lines):
+            number = number * np.uint64(line.points) + grid.along(a, np.r_[line.owned]).astype("u8")
+        for _ in range(2):
+            number *= np.uint64(0x9E3779B97F4A7C15)
+            number ^= number >> np.uint64(32)
+        return (number / 2.0**64 - 0.5).reshape(1, self.fields, -1)
+
     def apply(self, state: Array, result: Array) -> None:
         """``result = J state``. Collective."""
         for x, y in zip(state, result, strict=True):

@@ -166,7 +166,9 @@ class PencilTransform:
             found.append([_pencil(grid, rank, basis.axis, tuple(sizes)) for rank in ranks])
         # The first pencils are transformed before the next arrive, so the two can share space.
         counts = [math.prod(extent(boxes[comm.rank])) for boxes in (owned, *given[:2])]
-        arena = None if given[0] == owned else np.empty(2 * fields * max(counts), real)
+        arena: Array | None = (
+            None if given[0] == owned else np.empty(2 * fields * max(counts), real)
+        )
         self.entry = Exchange(comm, owned, given[0], fields, real, arena, foreign_only=True)
         self.exchanges = []
         for k in range(len(bases) - 1):

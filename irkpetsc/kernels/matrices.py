@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from irkpetsc.arrays import Array
 from irkpetsc.kernels.jit import inlined, kernel
@@ -19,17 +21,21 @@ from irkpetsc.kernels.lanes import (
 
 
 @kernel
-def _invert(matrices: Array) -> None:
+def _invert(matrices: Array, units: Array, groups: Array) -> None:
     """In place, by Gauss-Jordan elimination. LAPACK spends longer on the call than this does."""
     n = matrices.shape[1]
-    pivots = np.empty(n, np.intp)
+    pivots, weights = np.empty(n, np.intp), np.empty(n)
     for A in matrices:
+        for k in range(n):
+            weights[k] = 1 / units[k]
         for k in range(n):
             best, largest = k, 0.0
             for i in range(k, n):
-                size = abs(A[i, k].real) + abs(A[i, k].imag)
+                size = (
+                    (groups[i] == groups[k]) * weights[i] * (abs(A[i, k].real) + abs(A[i, k].imag))
+                )
                 best, largest = (i, size) if size > largest else (best, largest)
-            pivots[k] = best
+            pivots[k], largest, weights[best] = best, largest / weights[best], weights[k]
             for j in range(n):
                 A[k, j], A[best, j] = A[best, j], A[k, j]
             scaled = A[k, k] * (1 / largest)
@@ -53,7 +59,12 @@ def inverted(matrices: Array) -> Array:
         with np.errstate(all="ignore"):
             return 1 / matrices
     result = np.array(matrices, complex, order="C")
-    _invert(result.reshape(-1, *result.shape[-2:]))
+    each = result.reshape(-1, *result.shape[-2:])
+    # Pivots that were chosen by raw size would let a field's round-off swamp a far smaller one.
+    # So they are chosen in balanced units, among the fields that act on one another both ways.
+    sizes = np.nan_to_num(abs(each[:: len(each) // 64 | 1]).max(axis=0), posinf=0)
+    groups = connected_components(sizes > 0, connection="strong")[1]
+    _invert(each, scipy.linalg.lapack.dgebal(sizes, scale=True)[3], groups)
     return result if matrices.dtype.kind == "c" else result.real
 
 

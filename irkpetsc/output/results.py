@@ -57,7 +57,7 @@ def stored_settings(
     settings, tableau, summary = comm.bcast(
         _together(comm, read, lambda cause: InputError(f"Cannot read {path}: {_words(cause)}."))
     )
-    return settings, Tableau(tableau.A, tableau.b, tableau.c, tableau.name), summary
+    return settings, tableau, summary
 
 
 class ResultFile:

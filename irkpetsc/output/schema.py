@@ -20,6 +20,7 @@ from irkpetsc.errors import InputError
 from irkpetsc.output.container import read_into
 from irkpetsc.output.growing import chunk_shape
 from irkpetsc.output.layout import AXES, AXIS_PREFIX, Layout
+from irkpetsc.schemes.splitting import stored_scheme
 from irkpetsc.schemes.tableau import Tableau
 
 FORMAT = "irkpetsc"
@@ -276,7 +277,7 @@ def read_settings(file: h5py.File) -> dict[str, Any]:
 
 def read_tableau(file: h5py.File) -> Tableau:
     A, b, c, name = (file.attrs[f"tableau_{key}"] for key in ("A", "b", "c", "name"))
-    return Tableau(A.reshape(len(b), len(b)), b, c, name)
+    return stored_scheme(A.reshape(len(b), len(b)), b, c, name)
 
 
 def read_summary(file: h5py.File) -> dict[str, Any] | None:

@@ -13,6 +13,7 @@ from irkpetsc.errors import InputError, unknown_name
 from irkpetsc.schemes import rivals
 from irkpetsc.schemes.files.reading import read_tableau
 from irkpetsc.schemes.quadrature import FAMILIES
+from irkpetsc.schemes.splitting import NYSTROM16
 from irkpetsc.schemes.tableau import Tableau
 
 _MOST_STAGES = 10
@@ -85,6 +86,8 @@ def load_tableau(scheme: str | os.PathLike[str] | Tableau) -> Tableau:
     key = scheme.strip().lower()
     if key in _catalogue():
         return _built_in(key)
+    if key == NYSTROM16.name and not os.path.lexists(scheme):
+        return NYSTROM16
     if os.path.lexists(scheme) or os.sep in scheme or os.path.splitext(scheme)[1]:
         return read_tableau(scheme)
     raise _unknown_scheme(scheme)
@@ -95,4 +98,4 @@ def _unknown_scheme(name: str) -> InputError:
     if prefix in FAMILIES:
         first, last = f"{prefix}{FAMILIES[prefix].fewest_stages}", f"{prefix}{_MOST_STAGES}"
         return InputError(f"Unknown time scheme {name!r}. That family runs from {first} to {last}.")
-    return unknown_name("time scheme", name, catalogue_names())
+    return unknown_name("time scheme", name, [*catalogue_names(), NYSTROM16.name])

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from irkpetsc.arrays import Array
+from irkpetsc.schemes.splitting import Splitting
 from irkpetsc.schemes.tableau import Tableau
 
 # A tree is the sorted tuple of the subtrees at its root; () is the single vertex.
@@ -72,6 +73,8 @@ def classical_order(tableau: Tableau, tolerance: float = TOLERANCE) -> int:
     Trees are checked up to order 10. Higher orders, and a ``c`` other than the row sums, are
     settled by ``defect_residuals``.
     """
+    if isinstance(tableau, Splitting):
+        return tableau.order
     highest = 2 * tableau.stages
     for order, residual in zip(range(1, highest + 1), defect_residuals(tableau), strict=False):
         if order <= _LAST_TREE_ORDER:

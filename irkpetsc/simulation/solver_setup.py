@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
 
@@ -10,10 +11,13 @@ from petsc4py import PETSc
 
 from irkpetsc import stepping
 from irkpetsc.arrays import Array
+from irkpetsc.discretise import second_order
 from irkpetsc.discretise.discretisation import Discretisation
+from irkpetsc.errors import InputError
 from irkpetsc.kernels.vectors import accumulate, combine
 from irkpetsc.schemes import Tableau
 from irkpetsc.simulation.preparation import MOST_STEPS
+from irkpetsc.simulation.time_scales import is_unsteady
 from irkpetsc.solvers.backends import GridLinearisation
 from irkpetsc.solvers.short_waves import ShortWaves
 
@@ -24,10 +28,17 @@ class GridJacobian:
     def __init__(self, discretisation: Discretisation, back_end: str) -> None:
         self.discretisation, self.name = discretisation, back_end
         self.constant, self.homogeneous = discretisation.is_constant, discretisation.is_homogeneous
+        self.autonomous = not is_unsteady(discretisation)
         self.fields, self._shape = (
             len(discretisation.domain.fields),
             (-1, *discretisation.grid.shape),
         )
+
+    def halves(self, scheme: str) -> Callable[[int, float, float, Array], None]:
+        if obstacle := second_order.obstacle(self.discretisation):
+            name = self.discretisation.domain.problem.name
+            raise InputError(f"--scheme {scheme} cannot solve {name}: {obstacle}. Try dop853.")
+        return second_order.Halves(self.discretisation).move
 
     def drop_short_waves(self, mean: Array, trend: Array, predicted: Array) -> None:
         if self._short_waves:

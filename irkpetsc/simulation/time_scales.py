@@ -16,6 +16,7 @@ from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.equations import graph
 from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.schemes import Tableau
+from irkpetsc.schemes.splitting import Splitting
 
 _POWER_ITERATIONS = 30
 #: The share of an explicit scheme's estimated limit that a step may take.
@@ -40,26 +41,16 @@ class Stiffness:
 @cache
 def _stable_radius(tableau: Tableau) -> float:
     """That of the largest left half of a disc in which an explicit scheme is stable."""
+    if isinstance(tableau, Splitting):
+        return tableau.limit
     radii, turns = np.arange(1, 1000) / 100, np.exp(1j * np.linspace(np.pi / 2, np.pi, 40))
     grows = abs(tableau.stability_function(radii[:, None] * turns)).max(axis=1) > 1 + 1e-9
     return float(radii[grows.argmax() - 1])
 
 
-def _noise(discretisation: Discretisation) -> Array:
-    """A state without a pattern, which is the same however the grid is shared among ranks."""
-    grid, fields = discretisation.grid, len(discretisation.domain.fields)
-    number = np.arange(1, fields + 1, dtype=np.uint64).reshape(-1, *[1] * len(grid.shape))
-    for a, line in enumerate(grid.lines):
-        number = number * np.uint64(line.points) + grid.along(a, np.r_[line.owned]).astype("u8")
-    for _ in range(2):
-        number *= np.uint64(0x9E3779B97F4A7C15)
-        number ^= number >> np.uint64(32)
-    return (number / 2.0**64 - 0.5).reshape(1, fields, -1)
-
-
 def stiffness(discretisation: Discretisation, t: float, state: Array) -> Stiffness:
     operator, comm = discretisation.linearise(t, state), discretisation.grid.comm
-    x = _noise(discretisation)
+    x = operator.noise()
     y, growth, pairs = np.empty_like(x), 0.0, _POWER_ITERATIONS // 2
     for count in range(pairs):
         last = x.copy() if count == pairs - 1 else x

@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from irkpetsc.discretise import second_order
 from irkpetsc.errors import InputError
 from irkpetsc.schemes import Tableau, load_tableau
+from irkpetsc.schemes.splitting import NYSTROM16
 from irkpetsc.simulation import time_scales, trials, tuning
 from irkpetsc.simulation.accumulation import lasting_error
 from irkpetsc.simulation.plan import Plan
@@ -197,7 +199,8 @@ class _Search:
             return least() < rival
 
         if settings.stages is None and settings.solver == "auto":
-            for name in EXPLICIT:
+            is_split = not second_order.obstacle(self.ready.discretisation)
+            for name in (*[NYSTROM16.name] * is_split, *EXPLICIT):
                 tableau = load_tableau(name)
                 if self.fewest(tableau) * trials.explicit_work(tableau) < least():
                     consider(name)

@@ -15,6 +15,7 @@ import numpy as np
 from irkpetsc.arrays import Array
 from irkpetsc.errors import RunError
 from irkpetsc.schemes import Tableau
+from irkpetsc.schemes.splitting import Splitting
 from irkpetsc.schemes.trees import classical_order
 from irkpetsc.simulation.preparation import Preparation
 from irkpetsc.simulation.solver_setup import create_ts, use_method
@@ -24,6 +25,8 @@ from irkpetsc.simulation.time_scales import size
 KRYLOV_WORK, NEWTON_WORK = 3.0, 3.5
 #: That of adding one more slope into an explicit stage.
 SUM_WORK = 0.04
+#: That of a stage that moves u and u' in turn.
+SPLIT_WORK = 0.7
 #: A call costs as much as so many more unknowns would.
 OVERHEAD = 6000
 #: Work times unknowns that take a few tenths of a second. A run within it can be rehearsed whole.
@@ -56,6 +59,8 @@ class Trial:
 
 
 def explicit_work(tableau: Tableau) -> float:
+    if isinstance(tableau, Splitting):
+        return SPLIT_WORK * tableau.stages
     return tableau.stages * (1 + SUM_WORK * max(tableau.stages / 2 - 3, 0))
 
 

@@ -6,6 +6,7 @@ right. So they would grow from step to step, until they set the number of iterat
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -25,7 +26,7 @@ class ShortWaves:
 
     def __init__(self, workspace: Workspace, spacings: Array) -> None:
         self._workspace, self._scales = workspace, spacings.min() / spacings
-        self._squares = cache(self._find_squares)
+        self._squares: Callable[..., Array] = cache(self._find_squares)
 
     def _find_squares(self, transform: GridTransform, number: int) -> Array:
         """Of a chunk's wavenumbers, in units of the least spacing."""

@@ -9,7 +9,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
-from irkpetsc.grid.lines import rough_values
 from irkpetsc.grid.operator import Operator
 from irkpetsc.solvers.backends import GridLinearisation
 from irkpetsc.solvers.gmres import Gmres
@@ -26,7 +25,7 @@ NEAR = {True: 1e-4, False: 0.1}
 
 def _rough_state(operator: Operator) -> Array:
     """Noise whose fields have the proportions of the fastest waves, whatever their units."""
-    noise = rough_values((1, operator.fields, operator.grid.size))
+    noise = operator.noise()
     x, y, sizes = noise.copy(), np.empty_like(noise), []
     for _ in range(4):
         operator.apply(x, y)

@@ -8,6 +8,7 @@ import numpy as np
 
 from irkpetsc.errors import IrkpetscWarning
 from irkpetsc.schemes import Tableau
+from irkpetsc.schemes.splitting import Splitting
 from irkpetsc.stepping.base import Integrator, TSProblem
 from irkpetsc.stepping.callback_model import GeneralModel
 from irkpetsc.stepping.constrained import ConstrainedStages
@@ -16,12 +17,14 @@ from irkpetsc.stepping.newton import NewtonStages
 from irkpetsc.stepping.newton_model import StructuredModel
 from irkpetsc.stepping.second_order import SecondOrderModel
 from irkpetsc.stepping.shifts import Shifts
-from irkpetsc.stepping.stages import Stages
+from irkpetsc.stepping.stages import SplitStages, Stages
 from irkpetsc.stepping.structured import StructuredJacobian
 from irkpetsc.stepping.transform import WORST_CONDITION, Group, stage_groups
 
 
 def choose_integrator(problem: TSProblem, tableau: Tableau) -> Integrator:
+    if isinstance(tableau, Splitting):
+        return SplitStages(problem, tableau)
     groups, jacobian = stage_groups(tableau.A), problem.structure
     if tableau.is_explicit and not problem.is_implicit:
         return Stages(problem, tableau, groups)

@@ -93,8 +93,12 @@ class LinearStages(Stages):
 
     def solve_group(self, group: Group, times: Array, h: float, u: Array, base: Array) -> None:
         r, shifts = self._r[: group.size], self._shifts
+        are_alike = base.ndim == 1 and getattr(self.problem.structure, "autonomous", False)
         for i, (time, row) in enumerate(zip(times, r, strict=True)):
-            self.problem.rate(time, base[i] if base.ndim > 1 else base, row)
+            if i and are_alike:
+                row[:] = r[0]
+            else:
+                self.problem.rate(time, base[i] if base.ndim > 1 else base, row)
         group.transform.solve(r, self.slopes[group.rows], shifts.solve, shifts.times_hJ, work=r)
 
     def view(self, viewer: PETSc.Viewer) -> None:

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
 from irkpetsc.schemes import Tableau
+from irkpetsc.schemes.splitting import Splitting
 from irkpetsc.stepping.base import Integrator, StepFailure, TSProblem
 from irkpetsc.stepping.petsc import capi
-from irkpetsc.stepping.structured import FastStages
+from irkpetsc.stepping.structured import FastStages, Splits
 from irkpetsc.stepping.transform import Group
 
 
@@ -106,3 +107,21 @@ class Stages(Integrator):
         ``base`` is shaped (stages, n), or (n,) if all stages have the same.
         """
         raise NotImplementedError
+
+
+class SplitStages(Integrator):
+    description = "explicit moves of u and of u' in turn"
+    solves = False
+
+    def __init__(self, problem: TSProblem, scheme: Splitting) -> None:
+        super().__init__(problem, scheme)
+        structure: object = problem.structure
+        if not isinstance(structure, Splits):
+            scheme.refuse()
+        self._move, self._moves = structure.halves(scheme.name), scheme.moves.tolist()
+
+    def advance(self, t: float, h: float, old: PETSc.Vec, new: PETSc.Vec) -> None:
+        state = old.copy(new).array_w
+        for k, move in enumerate(self._moves):
+            self._move(k % 2, t, move * h, state)
+            t += move * h * (1 - k % 2)

@@ -87,7 +87,8 @@ class StructuredJacobian(Protocol):
     """The context of a Jacobian that knows its own structure."""
 
     #: Shown by ``-ts_view``. An attribute ``fields``, if there is one, says into how many equal
-    #: parts a rank's unknowns fall, each with a scale of its own.
+    #: parts a rank's unknowns fall, each with a scale of its own. One named ``autonomous``
+    #: may say that f does not depend on the time.
     name: str
     #: ``f(t, u) = J u + g(t)``, with one J for all time.
     constant: bool
@@ -116,4 +117,15 @@ class FastStages(Protocol):
         """Take from extrapolated slopes what changes too fast for that, if it is cheap to.
 
         ``mean`` and ``trend`` are the first two Legendre coefficients of the last step's slopes.
+        """
+
+
+@runtime_checkable
+class Splits(Protocol):
+    """What a `StructuredJacobian` of ``u' = q``, ``q' = F(t, u)`` may offer besides."""
+
+    def halves(self, scheme: str) -> Callable[[int, float, float, Array], None]:
+        """``move(half, t, h, state)`` adds h times its rate to u, or with ``half = 1`` to q.
+
+        Raises `InputError`, which names the ``scheme``, if the equations have another form.
         """
