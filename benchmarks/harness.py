@@ -15,7 +15,7 @@ from typing import Any
 
 SETTINGS = Path(__file__).with_name("settings.json")
 # Taken before MPI starts here: its variables would make a child try to join this process's job.
-_ENVIRONMENT = dict(os.environ)
+ENVIRONMENT = dict(os.environ)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def note(text: str) -> None:
 def python(ranks: int, *arguments: object, **variables: str) -> subprocess.CompletedProcess[str]:
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, env=_ENVIRONMENT | variables)
+    return subprocess.run(command, capture_output=True, text=True, env=ENVIRONMENT | variables)
 
 
 def ours(arguments: str, ranks: int = 1, **variables: str) -> Timing:

@@ -13,7 +13,8 @@ BENCHMARKS = {
     "compile_time": "stock",
     "time_to_error": "stock",
     "against_explicit": "explicit",
-    "tolerance": "tolerance",
+    **dict.fromkeys(("tolerance", "tolerance_cost"), "tolerance"),
+    "against_peers": "peers",
     "main_job": "large_runs",
     "low_mach": "large_runs",
     "against_release": "release",
@@ -33,8 +34,12 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     parser.add_argument("--search", action="store_true", help="search for the best settings anew")
-    parser.add_argument("--only", default="", metavar="TEXT", help="of the cases against explicit")
+    parser.add_argument(
+        "--only", default="", metavar="TEXT", help="only the cases that have it in their names"
+    )
     parser.add_argument("--arkode", metavar="PYTHON", help="one that has sundials4py and SciPy")
+    for peer in ("dedalus", "devito"):
+        parser.add_argument(f"--{peer}", metavar="PYTHON", help=f"one that has {peer.title()}")
     parser.add_argument("--plot", default="work-precision.png", help="where the plot goes")
     args = parser.parse_args()
     if unknown := set(args.names) - set(BENCHMARKS):

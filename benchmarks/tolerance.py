@@ -1,42 +1,48 @@
-"""What ``--tolerance`` delivers on the smooth built-in problems, and what it costs.
-
-Run by itself, it prints a line for each problem: ``python benchmarks/tolerance.py [NAME]...``.
-"""
+"""What ``--tolerance`` delivers on the smooth built-in problems, and what it costs."""
 
 from __future__ import annotations
 
 import argparse
 import math
-import sys
 import time
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from harness import Row
+from harness import Row, note
+from petsc4py import PETSc
 
-from irkpetsc import InputError, Result, Settings, load_problem, solve
+from irkpetsc import InputError, Result, RunError, Settings, load_problem, load_tableau, solve
 
-#: Each problem's settings. The largest are shortened, since each needs a far finer run beside it.
-CASES: dict[str, dict[str, Any]] = {
-    "oscillator": {},
-    "forced-oscillator": {},
-    "wave-packet": {},
-    "two-waves": {},
-    "convection2d": {},
-    "acoustic-pulse": {},
-    "duct": {},
-    "rotation": {},
-    "vortex": {},
-    "viscous-burgers": {},
-    "kdv": {},
+#: Where Fourier modes predict the grid's error, the tolerance covers that too, so those grids are
+#: fine enough to reach it. The largest runs are shortened, since each needs a far finer one.
+SMALL: dict[str, dict[str, Any]] = {
+    **{name: {} for name in ("oscillator", "forced-oscillator", "wave-packet", "acoustic-pulse")},
+    **{name: {} for name in ("duct", "rotation", "vortex", "viscous-burgers", "kdv", "channel")},
+    "two-waves": {"space": "lele10", "n": 2401},
+    "convection2d": {"space": "lele10"},
+    "convection3d": {"space": "lele10"},
     "lens": {"n": 256},
     "taylor-green": {"n": 32, "t_end": 2},
-    "channel": {},
     "cylinder": {},
     "lamb": {},
 }
+#: Runs of some seconds.
+LARGE: dict[str, dict[str, Any]] = {
+    "acoustic-pulse": {"n": 401},
+    "duct": {"n": (128, 193), "t_end": 60},
+    "rotation": {"n": 321},
+    "vortex": {"n": 224},
+    "kdv": {"n": 2048, "t_end": 32},
+    "lens": {"n": 640},
+    "taylor-green": {"n": 40, "t_end": 2},
+    "channel": {"n": (32, 257), "t_end": 600},
+}
 SHARES = (1e-3, 1e-6)
+SCHEMES = ("nystrom16", "rk4", "rk46nl", "dop853", "gauss3", "gauss5", "gauss8")
 
 
 def distance(first: Result, second: Result | None = None) -> float:
@@ -44,41 +50,91 @@ def distance(first: Result, second: Result | None = None) -> float:
     return math.sqrt(sum(np.mean(part**2) for part in parts))
 
 
-def timed(name: str, **settings: Any) -> tuple[Result, float]:
-    problem, began = load_problem(name), time.process_time()
-    return solve(problem, Settings(**CASES[name], **settings)), time.process_time() - began
+class Study:
+    """A problem with a tolerance that is this ``share`` of its size."""
 
+    def __init__(self, name: str, settings: dict[str, Any], share: float) -> None:
+        self.problem, self.settings = load_problem(name), settings
+        start = {key: value for key, value in settings.items() if key != "t_end"}
+        # What starts from rest has its size at the end.
+        steps = None if self.problem.initial == 0 else 1
+        self.tolerance = share * distance(solve(self.problem, Settings(**start, steps=steps)))
+        self.chosen = self.run(tolerance=self.tolerance)[0]
 
-def outcomes(name: str) -> Iterator[tuple[float, float, float, str]]:
-    """For each share of the size: the error over the tolerance, the cost of choosing, and words."""
-    problem = load_problem(name)
-    start = {key: value for key, value in CASES[name].items() if key != "t_end"}
-    # What starts from rest has its size at the end.
-    steps = None if problem.initial == 0 else 1
-    size = distance(solve(problem, Settings(**start, steps=steps)))
-    for share in SHARES:
+    def run(self, budget: float = math.inf, **settings: Any) -> tuple[Result, float]:
+        """With its processor time. Raises `TimeoutError` once it is sure to exceed the budget."""
+        began, marks = time.process_time(), []
+
+        def watch(t: float, end: float) -> None:
+            marks.append(now := time.process_time())
+            if t and now - marks[0] > budget / 8:
+                projected = marks[0] - began + (now - marks[0]) * end / t
+                if projected > budget * (2 if len(marks) < 4 else 1.2):
+                    raise RunError(f"{projected}")
+
         try:
-            result, seconds = timed(name, tolerance=share * size)
-        except InputError as refusal:
-            yield share, math.nan, math.nan, str(refusal)
-            continue
-        _, bare = timed(name, scheme=result.tableau, dt=result.dt)
-        stages = min(result.tableau.stages + (result.scheme.startswith("auto")), 10)
-        scheme = result.tableau if result.tableau.is_explicit else f"gauss{stages}"
-        finer, _ = timed(name, scheme=scheme, dt=min(result.dt / 3, result.time / 30))
-        words = f"{result.scheme}, {result.steps} steps, {seconds:.2f} s against {bare:.2f} s"
-        yield share, distance(result, finer) / (share * size), seconds / bare, words
+            with warnings.catch_warnings(action="ignore"):
+                result = solve(self.problem, Settings(**self.settings, **settings), progress=watch)
+        except RunError as error:
+            with suppress(ValueError):
+                raise TimeoutError(float(str(error))) from None
+            raise
+        return result, time.process_time() - began
+
+    @cached_property
+    def finer(self) -> Result:
+        chosen = self.chosen
+        stages = min(chosen.tableau.stages + chosen.scheme.startswith("auto"), 10)
+        scheme = chosen.tableau if chosen.tableau.is_explicit else f"gauss{stages}"
+        return self.run(scheme=scheme, dt=min(chosen.dt / 3, chosen.time / 30))[0]
+
+    def error(self, result: Result) -> float:
+        return distance(result, self.finer) / self.tolerance
+
+    def fastest(self, scheme: str, rtol: float, budget: float) -> tuple[float, int]:
+        """The seconds and steps of the scheme's best run, if any is within the budget."""
+        PETSc.Options()["ts_irkpetsc_rtol"] = rtol
+        low, high, best = 0, math.inf, (budget, 0)
+        count = self.chosen.steps * self.chosen.tableau.stages / load_tableau(scheme).stages
+        while (count := math.ceil(count)) > low and high > 1.08 * count:
+            try:
+                result, seconds = self.run(best[0], scheme=scheme, dt=self.chosen.time / count)
+                is_short = not self.error(result) <= 1
+            except TimeoutError:
+                seconds, is_short = math.inf, False
+            except RunError:
+                seconds, is_short = 0.0, True
+            except InputError:
+                break
+            if is_short and seconds > best[0]:
+                break
+            best = best if is_short else min(best, (seconds, count))
+            low, high = (count, high) if is_short else (low, count)
+            count = 1.6 * low if high == math.inf else math.sqrt(low * high) if low else high / 1.6
+        del PETSc.Options()["ts_irkpetsc_rtol"]
+        return best
 
 
-def tolerance(_: argparse.Namespace) -> Iterator[Row]:
-    for name in CASES:
-        for share, error, _cost, words in outcomes(name):
-            if not math.isnan(error):
-                label = f"`{name}`: error in time over a tolerance of {share:g}"
-                yield Row(label, error, 1.5, words, at_most=True)
+def tolerance(args: argparse.Namespace) -> Iterator[Row]:
+    for name, share in ((name, share) for name in SMALL if args.only in name for share in SHARES):
+        study = Study(name, SMALL[name], share)
+        measure = f"`{name}`: error in time over a tolerance of {share:g}"
+        detail = f"{study.chosen.scheme}, {study.chosen.steps} steps"
+        yield Row(measure, study.error(study.chosen), 1.5, detail, at_most=True)
 
 
-if __name__ == "__main__":
-    for name in sys.argv[1:] or CASES:
-        for share, error, cost, words in outcomes(name):
-            print(f"{name} {share:g}: error {error:.2g} E, cost {cost:.2f}; {words}", flush=True)
+def tolerance_cost(args: argparse.Namespace) -> Iterator[Row]:
+    for name, share in ((name, share) for name in LARGE if args.only in name for share in SHARES):
+        study = Study(name, LARGE[name], share)
+        taken = study.run(tolerance=study.tolerance)[1]
+        best, rival = taken, "none faster"
+        for scheme in SCHEMES:
+            for rtol in [share / 3, share / 100][: 1 + scheme.startswith("gauss")]:
+                seconds, steps = study.fastest(scheme, rtol, best)
+                if steps and seconds < best:
+                    best, rival = seconds, f"{scheme}, {steps} steps, {seconds:.2f} s"
+                    note(f"  {rival}")
+        own = f"{study.chosen.scheme}, {study.chosen.steps} steps, {taken:.2f} s"
+        detail = f"{own}, error {study.error(study.chosen):.2g} E; {rival}"
+        measure = f"`{name}` to {share:g}: time with choosing, over the best found"
+        yield Row(measure, taken / best, 1.5, detail, at_most=True)
