@@ -1,7 +1,7 @@
 """Dedalus and Devito beside irkpetsc, at equal error. Each picks its own grid, scheme and step.
 
 A time covers all from the definition of the problem to the final field. A *warm* run follows
-another in the same process. The first run of a process also loads libraries and cached kernels.
+another in the same process. A whole process also loads libraries and cached kernels.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import math
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -97,7 +98,7 @@ _SPLIT = {"scheme": ["nystrom16"], "space": ["lele10"]}
 CONTESTS = [
     Contest(
         *("vortex", 5e-6, "dedalus", 5),
-        every(n=[32, 36, 40], stepper=_STEPPERS, stream=[1, 0], steps=[24]),
+        every(n=[28, 30, 32, 36], stepper=_STEPPERS, stream=[1, 0], steps=[24]),
         every(
             n=[40, 44, 48],
             space=["lele10"],
@@ -122,9 +123,9 @@ CONTESTS = [
             *("channel", 1e-3, "dedalus", 3 if same else None),
             every(n=[[4, 40], [4, 48]], stepper=_STEPPERS[:3], is_compressible=[same], steps=[200]),
             every(
-                n=[[7, 65], [7, 81]],
-                space=["lele10"],
-                scheme=["gauss4", "gauss6"],
+                n=[[8, 65], [8, 81], [8, 97]],
+                space=["lele6", "lele8"],
+                scheme=["gauss4", "gauss5"],
                 rtol=[0.1],
                 steps=[8],
             ),
@@ -144,7 +145,7 @@ CONTESTS = [
         *("lens", 1e-3, "devito", 1 / 5),
         [
             {"n": n, "order": order, "precision": "float32", "steps": 230}
-            for n, order in ((480, 8), (352, 12), (304, 16), (256, 24))
+            for n, order in ((672, 6), (480, 8), (352, 12), (304, 16), (256, 24))
         ],
         every(n=[240, 256], **_SPLIT, steps=[26]),
     ),
@@ -223,10 +224,12 @@ def against_peers(args: argparse.Namespace) -> Iterator[Row]:
                             args.search,
                         )
                     )
+                began = time.perf_counter()
                 runs[package] = partial(workers.enter_context(start()), settings)
-                firsts.append(runs[package]())
+                runs[package]()
+                firsts.append(time.perf_counter() - began)
             warm = side_by_side(runs, args.repeats, (0, contest.error)).values()
-        own, other, own_first, other_first = (t.setup + t.solve for t in (*warm, *firsts))
+        (own, other), (own_first, other_first) = (t.setup + t.solve for t in warm), firsts
         detail = "; ".join(f"{t.setup:.2g} s + {t}, {json.dumps(t.report)}" for t in warm)
         yield Row(
             f"{name} against {peer.title()}{contest.remark}, warm",
@@ -235,4 +238,4 @@ def against_peers(args: argparse.Namespace) -> Iterator[Row]:
             detail,
         )
         detail = f"{own_first:.2g} s and {other_first:.2g} s"
-        yield Row("The same, as a process's first run", other_first / own_first, None, detail)
+        yield Row("The same, as a whole process", other_first / own_first, None, detail)

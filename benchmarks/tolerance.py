@@ -34,11 +34,11 @@ SMALL: dict[str, dict[str, Any]] = {
 LARGE: dict[str, dict[str, Any]] = {
     "acoustic-pulse": {"n": 401},
     "duct": {"n": (128, 193), "t_end": 60},
-    "rotation": {"n": 321},
+    "rotation": {"n": 289},
     "vortex": {"n": 224},
-    "kdv": {"n": 2048, "t_end": 32},
+    "kdv": {"n": 1024},
     "lens": {"n": 640},
-    "taylor-green": {"n": 40, "t_end": 2},
+    "taylor-green": {"n": 40, "t_end": 0.6},
     "channel": {"n": (32, 257), "t_end": 600},
 }
 SHARES = (1e-3, 1e-6)
@@ -93,14 +93,19 @@ class Study:
 
     def fastest(self, scheme: str, rtol: float, budget: float) -> tuple[float, int]:
         """The seconds and steps of the scheme's best run, if any is within the budget."""
-        PETSc.Options()["ts_irkpetsc_rtol"] = rtol
-        low, high, best = 0, math.inf, (budget, 0)
+        options = {"ts_irkpetsc_rtol": rtol, "snes_max_it": 25, "ts_max_snes_failures": 0}
+        for name, value in options.items():
+            PETSc.Options()[name] = value
+        low, high, best, longest = 0, math.inf, (budget, 0), math.inf
         count = self.chosen.steps * self.chosen.tableau.stages / load_tableau(scheme).stages
         while (count := math.ceil(count)) > low and high > 1.08 * count:
             try:
                 result, seconds = self.run(best[0], scheme=scheme, dt=self.chosen.time / count)
                 is_short = not self.error(result) <= 1
-            except TimeoutError:
+            except TimeoutError as slow:
+                if (projected := slow.args[0]) > 0.85 * longest:  # Fewer steps do not help.
+                    break
+                longest = projected
                 seconds, is_short = math.inf, False
             except RunError:
                 seconds, is_short = 0.0, True
@@ -111,7 +116,8 @@ class Study:
             best = best if is_short else min(best, (seconds, count))
             low, high = (count, high) if is_short else (low, count)
             count = 1.6 * low if high == math.inf else math.sqrt(low * high) if low else high / 1.6
-        del PETSc.Options()["ts_irkpetsc_rtol"]
+        for name in options:
+            del PETSc.Options()[name]
         return best
 
 

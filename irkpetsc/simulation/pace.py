@@ -95,6 +95,8 @@ class Pace:
         """Without ``numbers``, the run is taken to have gone as planned so far."""
         plan = self._plan
         rate, interval = plan.time_error / plan.steps.end, max(plan.steps.count // 8, 2)
+        # An implicit check must factor anew, and so costs as much as five steps or so.
+        interval = interval if self._is_explicit else max(plan.steps.count // 4, 2)
         interval = min(interval, LONGEST_INTERVAL)
         fresh = _Record(
             rate * t, t, rate, step + interval, interval, rtol=plan.rtol or 0.0, peak=rate

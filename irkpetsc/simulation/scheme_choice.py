@@ -7,8 +7,6 @@ import warnings
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from irkpetsc.analysis.family import STAGES, Family
 from irkpetsc.analysis.prediction import choose_for_tolerance, design_for_run, predict_error
 from irkpetsc.equations import Periodic, Wall
@@ -61,10 +59,7 @@ def choose_preconditioner(ready: Preparation, back_end: str, tableau: Tableau, d
         operator := discretisation.linearise(0.0, ready.state)
     ):
         return back_end
-    largest = max(np.linalg.eigvals(tableau.A).tolist(), key=abs)
-    return better_back_end(
-        operator, dt * (largest if largest.imag else largest.real), discretisation.is_constant
-    )
+    return better_back_end(operator, tableau, dt, discretisation.is_constant)
 
 
 def choose_plan(ready: Preparation, back_end: str) -> Plan:
@@ -108,9 +103,7 @@ def _by_trials(ready: Preparation, steps: Steps, family: Family, cause: Exceptio
 def _within_tolerance(ready: Preparation, back_end: str, tolerance: float) -> Plan:
     discretisation, duration, settings = ready.discretisation, ready.duration, ready.settings
     try:
-        spectrum = measure_spectrum(discretisation, ready.state, duration)
-        if spectrum.arrival < duration:
-            raise UnpredictableError("its waves reach an open boundary")
+        spectrum = measure_spectrum(discretisation, ready.state, duration, is_strict=True)
     except UnpredictableError as cause:
         return plan_by_trials(ready, partial(choose_preconditioner, ready, back_end), str(cause))
     # This holds even where the number of ranks makes line solves the quicker way.
@@ -136,7 +129,7 @@ def _within_tolerance(ready: Preparation, back_end: str, tolerance: float) -> Pl
         limits = stiffness(discretisation, 0.0, ready.state)
         for rival in map(load_tableau, EXPLICIT):
             steps = trials.rounded_count(duration / limits.longest_step(rival))
-            while (needed := steps * trials.explicit_work(rival)) < least:
+            while (needed := steps * trials.explicit_work(ready, rival)) < least:
                 if predict_error(rival, modes, duration / steps, steps) <= tolerance:
                     tableau, count, least = rival, steps, needed
                     why = "the problem is not stiff enough to repay implicit steps"

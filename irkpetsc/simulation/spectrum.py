@@ -129,9 +129,17 @@ def _modes(
     return Modes(power, np.einsum("...ij,...jk,...ki->...i", inverse, exact, vectors), values)
 
 
-def measure_spectrum(discretisation: Discretisation, state: Array, duration: float) -> Spectrum:
-    """Collective. Raises `UnpredictableError` on every rank or on none."""
+def measure_spectrum(
+    discretisation: Discretisation, state: Array, duration: float, is_strict: bool = False
+) -> Spectrum:
+    """Collective. Raises `UnpredictableError` on every rank or on none.
+
+    With ``is_strict`` it does so too if the modes would describe only a part of the run.
+    """
     (operator, terms), grid = _constant_terms(discretisation, state), discretisation.grid
+    arrival = _arrival(discretisation, terms, state)
+    if is_strict and arrival < duration:
+        raise UnpredictableError("its waves reach an open boundary")
     counted = list(discretisation.exact(0.0) if discretisation.exact else range(len(state)))
     if not grid.lines:
         return Spectrum(_modes(operator, terms, [], state.T, np.ones(1), counted))
@@ -156,4 +164,4 @@ def measure_spectrum(discretisation: Discretisation, state: Array, duration: flo
     # Every rank must design the very same tableau, so all start from one rank's sum.
     summed = grid.comm.bcast(grid.comm.reduce(total))
     modes = Modes.from_histogram(summed, duration, largest)
-    return Spectrum(modes, _arrival(discretisation, terms, state))
+    return Spectrum(modes, arrival)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -30,6 +31,8 @@ REHEARSED_SHARE, LINEAR_SHARE, NONLINEAR_SHARE = 0.8, 0.6, 0.3
 STAGES = {True: (3, 5, 8), False: (3, 5)}
 #: A scheme is tried on speculation if its trials would add no more than this share to the work.
 TRIAL_SHARE = 0.12
+#: Explicit steps are not tried first if they must take so many times the likely implicit work.
+VERY_STIFF = 10
 #: The steps that such trials take, and the iterations that a step is expected to.
 TRIAL_STEPS, USUAL_ITERATIONS = 7, 3
 #: A tolerance below this, beside the solution, is lost in round-off.
@@ -86,6 +89,10 @@ class _Search:
             self.forcing_frequency = 1 / problem.dt if problem.dt else crossing / problem.cfl
         self.rtol = trials.stage_tolerance(tolerance, self.distance)
         self._implicit_count = math.inf
+        #: The work that trials may still take.
+        self._spare = math.inf
+        #: The steps that an implicit scheme needed, over those guessed, if that was near.
+        self._share: float | None = None
         self.affordable = trials.affordable_work(ready)
 
     def fewest(self, tableau: Tableau) -> int:
@@ -102,14 +109,19 @@ class _Search:
         sigma *= (self.aim / (max(self.distance, self.aim) * miss)) ** (1 / order)
         return max(rounded_count(self.end * frequency / sigma), self.fewest(tableau))
 
-    def measured(self, method: Method, count: int, is_whole: bool) -> _Offer | None:
+    def measured(
+        self, method: Method, count: int, is_whole: bool, rival: float = math.inf
+    ) -> _Offer | None:
         """From the first step, or with ``is_whole`` the worst state that the run records."""
         ready, dt = self.ready, self.end / count
         is_recorded = ready.settings.every or ready.problem.probes
         shares = np.arange(1, 7) / 6 if is_recorded else [1]
         marks = sorted({math.ceil(count * share) for share in shares}) if is_whole else [1]
-        whole = trials.take_steps(ready, method, (0.0, ready.state), dt, marks)
-        halves = whole and trials.take_steps(ready, method, (0.0, ready.state), dt, marks, 2)
+        most = math.inf if is_whole else min(rival / count, self._spare / 3)
+        take = partial(trials.take_steps, ready, method, (0.0, ready.state), dt, marks)
+        whole = take(1, most)
+        halves = whole and take(2, most)
+        self._spare -= 4 * whole.work if whole else 2 * most if most < math.inf else 0
         if not (whole and halves):
             return None
         pairs = zip(whole.states, halves.states, strict=True)
@@ -117,7 +129,8 @@ class _Search:
             error = max(trials.error_of(ready, method, *pair) for pair in pairs)
         else:
             error = count * lasting_error(ready, method, dt, dt, *next(pairs))
-        return _Offer(method, count, error, whole.work) if math.isfinite(error) else None
+        work = whole.work if is_whole else trials.lasting_work(ready, method, dt, whole.work)
+        return _Offer(method, count, error, work) if math.isfinite(error) else None
 
     def offer(self, method: Method, count: int, rival: float, is_whole: bool) -> _Offer | None:
         """Search from ``count`` steps, but give up on what cannot take less work than ``rival``."""
@@ -129,7 +142,10 @@ class _Search:
         for _ in range(_MOST_TRIALS):
             if count > MOST_STEPS or (is_whole and last and count * last.step_work > rival):
                 break
-            if (found := self.measured(method, count, is_whole)) is None:
+            stages, is_implicit = method.tableau.stages, not method.tableau.is_explicit
+            if is_implicit and not is_whole and min(rival / count, self._spare / 3) < 3 * stages:
+                break
+            if (found := self.measured(method, count, is_whole, rival)) is None:
                 fewest, count = rounded_count(1.5 * count), rounded_count(3 * count)
             else:
                 order: float = method.order
@@ -156,24 +172,32 @@ class _Search:
                 break
         return good
 
+    def _first_count(self, tableau: Tableau) -> int:
+        count = self.guess(tableau)
+        if tableau.is_explicit or self.is_at_rest:
+            return count
+        if self._share:
+            return max(rounded_count(self._share * count), self.fewest(tableau))
+        # Stiff modes can spoil the guess. An earlier search or the problem's step shows it.
+        own = self.end / (self.ready.problem.dt or self.end / count)
+        return min(count, max(rounded_count(min(own, self._implicit_count)), self.fewest(tableau)))
+
     def first_offer(self, name: str, rival: float) -> _Offer | None:
         tableau = load_tableau(name)
-        count = self.guess(tableau)
-        if not (tableau.is_explicit or self.is_at_rest):
-            # Stiff modes can spoil the guess. An earlier search or the problem's step shows it.
-            own = self.end / (self.ready.problem.dt or self.end / count)
-            count = min(
-                count, max(rounded_count(min(own, self._implicit_count)), self.fewest(tableau))
-            )
+        count = self._first_count(tableau)
         # Stiff modes can spoil the guess, and then the limit of stability is the better start.
         if tableau.is_explicit and not self.is_at_rest and count < 4 * self.fewest(tableau):
             count = self.fewest(tableau)
         method = Method(tableau, self._back_end_for(tableau, self.end / count), self.rtol)
         found = self.offer(method, count, rival, is_whole=False)
-        if found and self._implicit_count == math.inf and not tableau.is_explicit:
+        if not found or tableau.is_explicit:
+            return found
+        # Where one frequency explains the error, no weak, fast waves are hidden behind it.
+        share = found.count / self.guess(tableau)
+        is_explained = self.ready.discretisation.is_constant and 0.5 < share < 1.1
+        if self._implicit_count == math.inf and not is_explained and found.work < 2 * rival:
             found = self._stepped_over(found)
-        if found and not tableau.is_explicit:
-            self._implicit_count = 0.6 * found.count
+        self._implicit_count, self._share = 0.6 * found.count, share if is_explained else None
         return found
 
     def _stepped_over(self, offer: _Offer) -> _Offer:
@@ -186,9 +210,19 @@ class _Search:
             return offer
         return self._stepped_over(longer)
 
+    def _least_explicit(self, name: str) -> _Offer:
+        """Untried, at the steps that stability and the forcing allow."""
+        tableau = load_tableau(name)
+        work = trials.explicit_work(self.ready, tableau)
+        return _Offer(Method(tableau, "", 0), self.fewest(tableau), math.inf, work)
+
     def offers(self) -> list[_Offer]:
-        """Those of the schemes that could be the cheapest, and that the settings allow."""
-        settings, found = self.ready.settings, list[_Offer]()
+        """Those that could be the cheapest, and untried ones that cannot. Settings may bar some."""
+        settings, discretisation = self.ready.settings, self.ready.discretisation
+        found, names = list[_Offer](), list[str]()
+        if settings.stages is None and settings.solver == "auto":
+            names = [NYSTROM16.name] * (not second_order.obstacle(discretisation)) + [*EXPLICIT]
+        bounds = sorted(map(self._least_explicit, names), key=lambda offer: offer.work)
 
         def least() -> float:
             return min((offer.work for offer in found), default=math.inf)
@@ -198,32 +232,45 @@ class _Search:
             found.extend(filter(None, [self.first_offer(name, rival)]))
             return least() < rival
 
-        if settings.stages is None and settings.solver == "auto":
-            is_split = not second_order.obstacle(self.ready.discretisation)
-            for name in (*[NYSTROM16.name] * is_split, *EXPLICIT):
-                tableau = load_tableau(name)
-                if self.fewest(tableau) * trials.explicit_work(tableau) < least():
-                    consider(name)
+        def try_explicit() -> None:
+            while bounds and bounds[0].work < least():
+                consider(bounds.pop(0).method.tableau.name)
+
+        usual = [settings.stages] if settings.stages else [*STAGES[discretisation.is_constant]]
+        first, stage_work = usual[0], 1 + trials.NEWTON_WORK * USUAL_ITERATIONS
+        likely = self._first_count(load_tableau(f"gauss{first}")) * first * stage_work
+        if bounds and bounds[0].work < VERY_STIFF * likely:
+            try_explicit()
         # Implicit steps can gain only by as much as stability holds explicit ones back.
         is_held_back = all(2**each.method.order * each.error < self.aim for each in found[-1:])
-        usual = STAGES[self.ready.discretisation.is_constant]
-        stage_work = 1 + trials.NEWTON_WORK * USUAL_ITERATIONS
-        for stages in [settings.stages] if settings.stages else usual:
-            step_work = stages * stage_work
-            is_promising = self.guess(load_tableau(f"gauss{stages}")) * step_work < 0.7 * least()
-            is_promising &= is_held_back
-            spare = max(TRIAL_SHARE * least(), self.affordable / 2)
-            if not (is_promising or TRIAL_STEPS * step_work < spare):
+        while usual:
+            stages = usual.pop(0)
+            step_work, tableau = stages * stage_work, load_tableau(f"gauss{stages}")
+            count = self._first_count(tableau) if stages > first else self.guess(tableau)
+            gain = (
+                (least() - count * step_work) * is_held_back
+                if stages == first or self._share
+                else 0
+            )
+            self._spare = max(TRIAL_SHARE * least(), gain / 4, self.affordable / 2)
+            if TRIAL_STEPS * step_work > self._spare:
                 break
-            if not consider(f"gauss{stages}") and stages != usual[0]:
+            is_better = consider(tableau.name)
+            # Gauss leaves stiff modes undamped, which matters if the data holds any.
+            if stages == first and self.stiffness.is_damping and not settings.stages:
+                consider("radau-iia3")
+            if not is_better and (stages != first or not self._share):
                 break
             if found and not found[-1].method.tableau.is_explicit:
-                # More stages take longer steps, and those take more iterations.
-                stage_work = 2 * found[-1].step_work / stages
-            # Gauss leaves stiff modes undamped, which matters if the data holds any.
-            if stages == usual[0] and self.stiffness.is_damping and not settings.stages:
-                consider("radau-iia3")
-        return found
+                stage_work = found[-1].step_work / found[-1].method.tableau.stages
+                if self._share and stage_work < 2 * trials.KRYLOV_WORK:
+                    # The solves are exact, so the most stages are best if the run is long enough.
+                    usual = usual[-1:] if found[-1].count > 10 * TRIAL_STEPS else usual
+                else:
+                    stage_work *= 1.5  # More stages take longer steps, and so more iterations.
+        self._spare = math.inf
+        try_explicit()
+        return found + bounds if found else []
 
     def tuned(self, offer: _Offer) -> _Offer:
         """A designed scheme with fewer steps in place of Gauss, if that proves to be as good."""
@@ -245,7 +292,8 @@ def _reason(best: _Offer, offers: list[_Offer], fewest: int) -> str:
     if others:
         rival = min(others, key=lambda offer: offer.work)
         kind, ratio = "implicit" if is_explicit else "explicit", rival.work / best.work
-        why = f"{kind} steps ({rival.method.tableau.name}) would take {ratio:.2g} times the work"
+        times = "at least " * (rival.error == math.inf) + f"{ratio:.2g} times"
+        why = f"{kind} steps ({rival.method.tableau.name}) would take {times} the work"
     elif is_explicit:
         why = "the problem is not stiff enough to repay implicit steps"
     else:
@@ -264,7 +312,7 @@ def plan_by_trials(
             f"No trial step of {ready.problem.name} came within --tolerance {tolerance:g}. Check "
             "that the data is smooth, or run with --scheme and --dt to see what goes wrong."
         )
-    best = min(offers, key=lambda offer: offer.work)
+    best = min(offers, key=lambda offer: (offer.error == math.inf, offer.work))
     if best.count > MOST_STEPS:
         raise InputError(f"--tolerance {tolerance:g} would take more steps than PETSc can count.")
     rehearsed = None

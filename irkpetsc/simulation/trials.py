@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from irkpetsc import stepping
 from irkpetsc.arrays import Array
 from irkpetsc.errors import RunError
 from irkpetsc.schemes import Tableau
@@ -20,9 +21,10 @@ from irkpetsc.schemes.trees import classical_order
 from irkpetsc.simulation.preparation import Preparation
 from irkpetsc.simulation.solver_setup import create_ts, use_method
 from irkpetsc.simulation.time_scales import size
+from irkpetsc.solvers.trial import iterations_a_digit
 
 #: The work of one stage's share in an iteration, of Krylov's method and of Newton's.
-KRYLOV_WORK, NEWTON_WORK = 3.0, 3.5
+KRYLOV_WORK, NEWTON_WORK = 3.0, 4.0
 #: That of adding one more slope into an explicit stage.
 SUM_WORK = 0.04
 #: That of a stage that moves u and u' in turn.
@@ -32,7 +34,7 @@ OVERHEAD = 6000
 #: Work times unknowns that take a few tenths of a second. A run within it can be rehearsed whole.
 SMALL_RUN = 1.5e7
 #: The iterations after which a trial has failed. Such a step would not be cheap in any case.
-MOST_NEWTON, MOST_KRYLOV = 25, 60
+MOST_ITERATIONS = 60
 #: It keeps the run's monitors and other options away from trials.
 PREFIX = "irkpetsc_trial_"
 
@@ -58,10 +60,16 @@ class Trial:
     work: float
 
 
-def explicit_work(tableau: Tableau) -> float:
-    if isinstance(tableau, Splitting):
-        return SPLIT_WORK * tableau.stages
-    return tableau.stages * (1 + SUM_WORK * max(tableau.stages / 2 - 3, 0))
+def _upkeep(ready: Preparation) -> float:
+    """The work between steps: copies and checks, any filters, and any integrals."""
+    is_filtered = ready.discretisation.changes_state_after_steps
+    return 0.5 + 1.5 * is_filtered + 0.7 * bool(ready.problem.integrals)
+
+
+def explicit_work(ready: Preparation, tableau: Tableau) -> float:
+    sums = SUM_WORK * max(tableau.stages / 2 - 3, 0)
+    stage_work = SPLIT_WORK if isinstance(tableau, Splitting) else 1 + sums
+    return tableau.stages * stage_work + _upkeep(ready)
 
 
 def affordable_work(ready: Preparation) -> float:
@@ -76,10 +84,12 @@ def take_steps(
     dt: float,
     marks: Sequence[int],
     parts: int = 1,
+    most_work: float = math.inf,
 ) -> Trial | None:
     """Steps of ``dt``, each in equal ``parts``, up to the last of ``marks``. None if one fails.
 
-    Filters act between whole steps, so that they are no part of the difference that parts make.
+    A step fails too if it takes well over ``most_work``. Filters act between whole steps, so that
+    they are no part of the difference that parts make.
     """
     discretisation, grid, (t, state) = ready.discretisation, ready.grid, start
     states, tableau = [], method.tableau
@@ -95,8 +105,14 @@ def take_steps(
         ts.setOptionsPrefix(PREFIX)
         use_method(ts, method.tableau, method.rtol, dt / parts, None)
         ts.setMaxSNESFailures(0)
-        ts.getSNES().setTolerances(max_it=MOST_NEWTON)
-        ts.getSNES().getKSP().setTolerances(max_it=MOST_KRYLOV)
+        # The first step has no prediction to start from, and so takes longer than the rest.
+        most = int(min(2 + 1.3 * most_work / (tableau.stages * KRYLOV_WORK), MOST_ITERATIONS))
+        if discretisation.is_constant:
+            ts.getSNES().getKSP().setTolerances(max_it=most)
+        elif not tableau.is_explicit:
+            ts.setTime(t)
+            stepping.prepare(ts)
+            ts.getPythonContext().integrator.problem.allowance = most * parts * marks[-1]
         for step in range(marks[-1]):
             for part in range(parts):
                 ts.setTime(t + (step + part / parts) * dt)
@@ -114,10 +130,25 @@ def take_steps(
             count / (marks[-1] * parts) for count in (ts.getSNESIterations(), ts.getKSPIterations())
         )
     if tableau.is_explicit:
-        return Trial(states, explicit_work(tableau))
-    # A Krylov iteration serves a pair of stages, and a Newton iteration holds one for each pair.
-    solves = max(krylov / math.ceil(tableau.stages / 2) - newton, 0)
-    return Trial(states, tableau.stages * (1 + NEWTON_WORK * newton + KRYLOV_WORK * solves))
+        return Trial(states, explicit_work(ready, tableau))
+    # A Krylov iteration serves all the stages under Newton's method, and otherwise a pair.
+    solves = krylov - newton if newton else krylov / math.ceil(tableau.stages / 2)
+    stage_work = (NEWTON_WORK * newton or 1) + KRYLOV_WORK * max(solves, 0)
+    return Trial(states, tableau.stages * stage_work + _upkeep(ready))
+
+
+def lasting_work(ready: Preparation, method: Method, dt: float, first: float) -> float:
+    """The work of a step later in the run, from that of the ``first``.
+
+    Line factors on several axes can flatter the initial data, which has yet to move and roughen.
+    """
+    discretisation, stages = ready.discretisation, method.tableau.stages
+    is_factored = method.back_end == "lines" and len(ready.grid.lines) > 1
+    if method.tableau.is_explicit or not (is_factored and discretisation.is_constant):
+        return first
+    pace = iterations_a_digit(discretisation.linearise(0.0, ready.state), method.tableau, dt)
+    worst = stages * (1 + KRYLOV_WORK * min(-math.log10(method.rtol) * pace, 5 * MOST_ITERATIONS))
+    return float(f"{math.sqrt(first * max(first, worst)):.2g}")
 
 
 @np.errstate(all="ignore")

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.grid.operator import Operator
+from irkpetsc.schemes import Tableau
 from irkpetsc.solvers.backends import GridLinearisation
 from irkpetsc.solvers.gmres import Gmres
 from irkpetsc.solvers.means import MeanOperator
@@ -62,11 +63,22 @@ def _iterations(
             thing.destroy()
 
 
-def better_back_end(operator: Operator, shift: complex, is_linear: bool) -> str:
+def _longest_shift(tableau: Tableau, dt: float) -> complex:
+    largest: complex = max(np.linalg.eigvals(tableau.A).tolist(), key=abs)
+    return dt * (largest if largest.imag else largest.real)
+
+
+def iterations_a_digit(operator: Operator, tableau: Tableau, dt: float) -> float:
+    """Of ``lines`` on rough data, which is the most that any will need. Collective."""
+    shift, data = _longest_shift(tableau, dt), _rough_state(operator)
+    return _iterations(operator, "lines", shift, data, is_loose=False) / DIGITS
+
+
+def better_back_end(operator: Operator, tableau: Tableau, dt: float, is_linear: bool) -> str:
     """``modes`` or ``lines``. Collective."""
     if MeanOperator(operator).spread() < NEAR[is_linear]:
         return "modes"
-    data = _rough_state(operator)
+    shift, data = _longest_shift(tableau, dt), _rough_state(operator)
     count = partial(_iterations, operator, shift=shift, data=data, is_loose=not is_linear)
     modes = count("modes")
     better = "modes" if modes <= ENOUGH[is_linear] or modes < count("lines") else "lines"

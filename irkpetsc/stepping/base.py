@@ -101,8 +101,8 @@ class TSProblem(Owner):
         #: Whether the mass matrix is singular, and which unknowns no constraint fixes directly.
         self.is_algebraic = False
         self.index_two: Array | None = None
-        #: The Krylov iterations so far.
-        self.krylov_iterations = 0
+        #: The Krylov iterations so far, and the count at which Newton's method is to give up.
+        self.krylov_iterations, self.allowance = 0, math.inf
         self._reached = math.nan
         matrix = ts.getSNES().getJacobian()[0]
         context = matrix.getPythonContext() if matrix and matrix.getType() == "python" else None

@@ -10,7 +10,14 @@ from petsc4py import PETSc
 
 from irkpetsc.arrays import Array
 from irkpetsc.stepping.arnoldi import Term, separate
-from irkpetsc.stepping.base import PRECONDITION, Owner, TSProblem, Window, linear_failure
+from irkpetsc.stepping.base import (
+    PRECONDITION,
+    Owner,
+    StepFailure,
+    TSProblem,
+    Window,
+    linear_failure,
+)
 from irkpetsc.stepping.newton_model import Model, Tangent
 from irkpetsc.stepping.petsc import capi
 from irkpetsc.stepping.petsc.options import GMRES_TYPES
@@ -108,6 +115,8 @@ class StageSystem(Owner):
     ) -> None:
         """To the relative tolerance ``forcing``, or with none by one use of the preconditioner."""
         problem, ksp = self._problem, self.ksp
+        if (allowed := problem.allowance - problem.krylov_iterations) < 1:
+            raise StepFailure("The solves have used up their allowance")
         if forcing and is_frozen and self._may_change:
             self._separate(rhs, forcing, is_first)
         self._is_once = forcing is None or self._separated is not None
@@ -116,6 +125,7 @@ class StageSystem(Owner):
         if not self._is_once:
             ksp.setTolerances(rtol=problem.settings.chosen.get("ksp_rtol", forcing))
         given, sought, limit = self._given(self._scaled(rhs, 1)), self._sought(out), ksp.max_it
+        usual, limit = limit, int(min(limit, allowed))
         self.iterations, left = 0, 0.0 if self._is_once else given.norm()
         try:
             while self.iterations < limit:
@@ -130,7 +140,7 @@ class StageSystem(Owner):
                 if not min(left / before, 1) ** ((limit - self.iterations) / count) < 1e-2:
                     break
         finally:
-            ksp.setTolerances(max_it=limit)
+            ksp.setTolerances(max_it=usual)
             self._separated, self._is_once = None, False
         problem.count_krylov(self.iterations)
         if ksp.getConvergedReason() < 0:
