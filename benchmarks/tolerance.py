@@ -8,7 +8,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,7 +58,10 @@ class Study:
         # What starts from rest has its size at the end.
         steps = None if self.problem.initial == 0 else 1
         self.tolerance = share * distance(solve(self.problem, Settings(**start, steps=steps)))
-        self.chosen = self.run(tolerance=self.tolerance)[0]
+        self.chosen = chosen = self.run(tolerance=self.tolerance)[0]
+        stages = min(chosen.tableau.stages + chosen.scheme.startswith("auto"), 10)
+        scheme = chosen.tableau if chosen.tableau.is_explicit else f"gauss{stages}"
+        self.finer = self.run(scheme=scheme, dt=min(chosen.dt / 3, chosen.time / 30))[0]
 
     def run(self, budget: float = math.inf, **settings: Any) -> tuple[Result, float]:
         """With its processor time. Raises `TimeoutError` once it is sure to exceed the budget."""
@@ -80,13 +82,6 @@ class Study:
                 raise TimeoutError(float(str(error))) from None
             raise
         return result, time.process_time() - began
-
-    @cached_property
-    def finer(self) -> Result:
-        chosen = self.chosen
-        stages = min(chosen.tableau.stages + chosen.scheme.startswith("auto"), 10)
-        scheme = chosen.tableau if chosen.tableau.is_explicit else f"gauss{stages}"
-        return self.run(scheme=scheme, dt=min(chosen.dt / 3, chosen.time / 30))[0]
 
     def error(self, result: Result) -> float:
         return distance(result, self.finer) / self.tolerance
@@ -134,7 +129,8 @@ def tolerance_cost(args: argparse.Namespace) -> Iterator[Row]:
         study = Study(name, LARGE[name], share)
         taken = study.run(tolerance=study.tolerance)[1]
         best, rival = taken, "none faster"
-        for scheme in SCHEMES:
+        is_stiff = name in ("duct", "kdv", "channel")
+        for scheme in SCHEMES[4 * is_stiff :]:
             for rtol in [share / 3, share / 100][: 1 + scheme.startswith("gauss")]:
                 seconds, steps = study.fastest(scheme, rtol, best)
                 if steps and seconds < best:

@@ -39,6 +39,8 @@ TRIAL_STEPS, USUAL_ITERATIONS = 7, 3
 LEAST_TOLERANCE = 1e-14
 #: The work of a stage beyond which a longer step saves little.
 STRAINED = 25
+#: That below which more stages are sure to pay.
+CHEAP = 14
 #: The factor by which a step is lengthened once, to see if its error grows at all.
 LEAP = 5
 _MOST_TRIALS = 8
@@ -247,11 +249,9 @@ class _Search:
             stages = usual.pop(0)
             step_work, tableau = stages * stage_work, load_tableau(f"gauss{stages}")
             count = self._first_count(tableau) if stages > first else self.guess(tableau)
-            gain = (
-                (least() - count * step_work) * is_held_back
-                if stages == first or self._share
-                else 0
-            )
+            gain = (least() - count * step_work) * is_held_back
+            if stages > first and not self._share:
+                gain = least() if stage_work < CHEAP else 0
             self._spare = max(TRIAL_SHARE * least(), gain / 4, self.affordable / 2)
             if TRIAL_STEPS * step_work > self._spare:
                 break
