@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from irkpetsc.cli.printing import say
 from irkpetsc.errors import InputError
 from irkpetsc.figures import runs
+from irkpetsc.figures.animation import FORMATS, save_animation
 from irkpetsc.output import reader, schema
 from irkpetsc.output.layout import AXES
 
@@ -39,17 +40,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="NAME,...",
             help=f"draw these {series}, or all, against time",
         )
-    add("--animate", action="store_true", help="make a GIF of the snapshots")
+    add(
+        "--animate",
+        action="store_true",
+        help="make a GIF of the snapshots, or an MP4 if --out ends so",
+    )
     add("--fps", type=float, default=10, help="its frames a second (default: 10)")
+    add("--rescale", action="store_true", help="give each of its frames a scale of its own")
 
 
 def execute(args: argparse.Namespace) -> None:
     series = [name for name in ("probes", "integrals") if getattr(args, name) is not None]
-    animate = args.animate or (args.out is not None and args.out.suffix.lower() == ".gif")
+    animate = args.animate or (args.out is not None and args.out.suffix.lower() in FORMATS)
     if series and (animate or args.slice or args.time is not None):
-        raise InputError(f"--{series[0]} cannot be combined with --time, --slice or a GIF.")
+        raise InputError(f"--{series[0]} cannot be combined with --time, --slice or an animation.")
     if animate and args.time is not None:
         raise InputError("An animation shows all times. Leave out --time.")
+    if args.rescale and not animate:
+        raise InputError("--rescale is for animations. A single picture has its own scale already.")
     if not 0.01 <= args.fps <= _FASTEST:
         raise InputError(f"--fps is {args.fps:g}, but must lie between 0.01 and {_FASTEST}.")
 
@@ -84,10 +92,10 @@ def _draw_fields(file: h5py.File, args: argparse.Namespace, out: Path, animate: 
     title = _title(file, section.cuts)
     if not section.axes:
         if animate or args.time is not None:
-            raise InputError("A single point is drawn against time: no --time and no GIF.")
+            raise InputError("A single point is drawn against time: no --time and no animation.")
         runs.history_figure(section.histories(), title).savefig(out)
     elif animate:
-        runs.save_animation(section, title, out, args.fps)
+        save_animation(section, title, out, args.fps, args.rescale)
     else:
         runs.frame_figure(section.frame(section.row_at(args.time)), title).savefig(out)
 
@@ -101,7 +109,7 @@ def _title(file: h5py.File, cuts: dict[str, float]) -> str:
 
 
 def _check_picture(out: Path, source: Path, animate: bool) -> None:
-    kinds = ["gif"] if animate else ["png", "pdf", "svg", "jpg", "eps", "tif", "webp"]
+    kinds = ["gif", "mp4"] if animate else ["png", "pdf", "svg", "jpg", "eps", "tif", "webp"]
     if out.suffix[1:].lower() not in kinds:
         raise InputError(f"Cannot write {out}: end its name in .{' or .'.join(kinds)}.")
     if out.exists() and out.samefile(source):

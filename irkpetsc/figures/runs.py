@@ -1,40 +1,40 @@
-"""Pictures of a run: fields with their errors, histories, and animations."""
+"""Pictures of a run: fields with their errors, and histories."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 from irkpetsc.arrays import Array
 from irkpetsc.errors import InputError
 from irkpetsc.figures.style import folded, legend_below, line_style, plain, settled
-from irkpetsc.output.reader import Frame, History, Section
+from irkpetsc.output.reader import Frame, History
 
 Limits = tuple[float, float]
 
-_MOST_FRAMES = 200  # Pillow holds a whole animation in memory
-_DPI, _ANIMATION_DPI = 130, 80
+_DPI = 130
 _MOST_COLUMNS = 4
 _MOST_QUANTITIES, _MOST_CURVES = 100, 1000
 _LETTERS_AN_INCH = 8  # of a title, on the safe side
 # With an odd number of colours, round-off on either side of zero gets the same one.
-_DIVERGING = colormaps["RdBu_r"].resampled(255)
+DIVERGING = colormaps["RdBu_r"].resampled(255)
 _LONGEST_TRUE_ASPECT = 4  # a thinner domain is stretched, to be seen at all
 
 
 def frame_figure(
-    frame: Frame, title: str, limits: Mapping[str, Limits] | None = None, dpi: int = _DPI
+    frame: Frame,
+    title: str,
+    limits: Mapping[str, Limits] | None = None,
+    dpi: int = _DPI,
+    adjust: Callable[[Figure], None] | None = None,
 ) -> Figure:
-    """One panel for each field, and one beside or below it for its error."""
+    """One panel for each field, and one for its error. ``adjust`` acts before the layout does."""
     names = list(frame.fields)
     if frame.errors and len(names) == 1:
         rows, columns = 1, 2
@@ -47,15 +47,17 @@ def frame_figure(
         places = [(start, start + columns) for start in starts]
 
     figure = _figure(columns * 4.8, rows * _panel_height(frame) + 0.4, dpi)
-    _set_title(figure, title, frame.t)
+    set_title(figure, title, frame.t)
     for name, (place, error_place) in zip(names, places, strict=True):
         axes = figure.add_subplot(rows, columns, place + 1)
         _draw(axes, frame, frame.fields[name], name, (limits or {}).get(name))
         if name in frame.errors:
             error = frame.errors[name]
-            largest = max(map(abs, _range(error)))
+            largest = max(map(abs, finite_range(error)))
             axes = figure.add_subplot(rows, columns, error_place + 1)
             _draw(axes, frame, error, f"{name} − exact", (-largest, largest))
+    if adjust:
+        adjust(figure)
     return settled(figure)
 
 
@@ -64,7 +66,7 @@ def history_figure(histories: Sequence[History], title: str) -> Figure:
     check_count(len(histories), "fields and integrals")
     check_count(len(histories[0].curves), "probes", _MOST_CURVES)
     figure = _figure(8, 1.4 + 1.9 * len(histories))
-    _set_title(figure, title)
+    set_title(figure, title)
     panels = figure.subplots(len(histories), sharex=True, squeeze=False)[:, 0]
     for axes, history in zip(panels, histories, strict=True):
         marker = "." if len(history.t) < 50 else ""
@@ -78,41 +80,11 @@ def history_figure(histories: Sequence[History], title: str) -> Figure:
     return settled(figure)
 
 
-def save_animation(section: Section, title: str, path: Path, fps: float) -> None:
-    """A GIF of evenly chosen snapshots, on scales that stay fixed throughout."""
-    count = len(section.times)
-    rows = np.linspace(0, count - 1, min(count, _MOST_FRAMES)).round().astype(int)
-    ranges: dict[str, list[Limits]] = {name: [] for name in section.fields}
-    for row in rows:
-        for name, values in section.frame(row, with_errors=False).fields.items():
-            ranges[name].append(_range(values))
-    limits = {name: _range(np.array(found)) for name, found in ranges.items()}
-
-    figure = frame_figure(section.frame(rows[-1], with_errors=False), title, limits, _ANIMATION_DPI)
-    canvas = FigureCanvasAgg(figure)
-    panels = [axes for axes in figure.axes if axes.get_title()]
-
-    def render(row: int) -> Image.Image:
-        frame = section.frame(row, with_errors=False)
-        _set_title(figure, title, frame.t)
-        for axes, values in zip(panels, frame.fields.values(), strict=True):
-            if values.ndim == 1:
-                axes.lines[0].set_ydata(values)
-            else:
-                axes.collections[0].set_array(np.ma.masked_invalid(values))
-        canvas.draw()
-        return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-
-    first = render(rows[0])
-    rest = map(render, rows[1:])
-    first.save(path, save_all=True, append_images=rest, duration=round(1000 / fps), loop=0)
-
-
 def _figure(width: float, height: float, dpi: int = _DPI) -> Figure:
     return Figure(figsize=(width, height), dpi=dpi, layout="constrained")
 
 
-def _set_title(figure: Figure, title: str, t: float | None = None) -> None:
+def set_title(figure: Figure, title: str, t: float | None = None) -> None:
     """It has as many lines at any time, so that an animation's layout suits every frame."""
     width = int(_LETTERS_AN_INCH * figure.get_figwidth())
     text = folded(title, width)
@@ -143,7 +115,7 @@ def _panel_height(frame: Frame) -> float:
     return 0.8 + 3.2 * min(_aspect(frame) or 0.75, 1.5)
 
 
-def _range(values: Array) -> Limits:
+def finite_range(values: Array) -> Limits:
     finite = values[np.isfinite(values)]
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
 
@@ -157,7 +129,7 @@ def _corners(centres: Array) -> Array:
 
 
 def _draw(axes: Axes, frame: Frame, values: Array, label: str, limits: Limits | None) -> None:
-    low, high = limits or _range(values)
+    low, high = limits or finite_range(values)
     axes.set_title(folded(label, 32), parse_math=False)
     axes.set(**dict(zip(("xlabel", "ylabel"), frame.axes, strict=False)))
     if values.ndim == 1:
@@ -171,7 +143,7 @@ def _draw(axes: Axes, frame: Frame, values: Array, label: str, limits: Limits | 
     largest = max(-low, high)
     colours: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
     if min(-low, high) >= 0.05 * largest:
-        colours = {"cmap": _DIVERGING, "vmin": -largest or -1, "vmax": largest or 1}
+        colours = {"cmap": DIVERGING, "vmin": -largest or -1, "vmax": largest or 1}
     x, y = frame.axes.values()
     x, y = (x, y) if x.ndim == 1 else (_corners(x), _corners(y))
     mesh = axes.pcolormesh(x, y, values, shading="auto", rasterized=True, **colours)

@@ -9,7 +9,7 @@ from PIL import Image
 
 from irkpetsc.cli.main import main
 from irkpetsc.cli.plot import _cuts
-from irkpetsc.figures import runs
+from irkpetsc.figures import animation
 from irkpetsc.output import reader
 from irkpetsc.output.layout import Layout
 from irkpetsc.schemes.tableau import Tableau
@@ -131,7 +131,7 @@ def test_probes_and_integrals_are_drawn_against_time(tmp_path, plot):
 
 @pytest.mark.parametrize("coordinates", [(X,), (X, Y)])
 def test_an_animation_moves_and_has_a_bounded_length(tmp_path, monkeypatch, coordinates):
-    monkeypatch.setattr(runs, "_MOST_FRAMES", 3)
+    monkeypatch.setitem(animation.FORMATS, ".gif", (3, 80))
     path = write(tmp_path / "run.h5", coordinates, times=[0.0, 5.0, 10.0, 15.0, 20.0])
     assert main(["plot", str(path), "--animate", "--field", "u", "--fps", "5"]) == 0
     with Image.open(tmp_path / "run.gif") as gif:
@@ -152,6 +152,7 @@ def test_an_animation_moves_and_has_a_bounded_length(tmp_path, monkeypatch, coor
         ((X,), "--slice z=0", "no such axis"),
         ((X,), "--out run.h5", "end its name in .png"),
         ((X,), "--animate --out run.png", "end its name in .gif"),
+        ((X,), "--rescale", "is for animations"),
         ((X,), "--animate --fps 0", "--fps"),
         ((X,), "--integrals --time 0", "cannot be combined"),
         ((X,), "--out absent/run.png", "Cannot write absent/run.png: No such file"),

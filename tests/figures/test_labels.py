@@ -2,13 +2,17 @@
 
 import json
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
+from irkpetsc import InputError
 from irkpetsc.cli import main
 from irkpetsc.figures import runs
+from irkpetsc.figures.animation import save_animation
 from irkpetsc.output.reader import Frame, History
 
 LONG = "WWW_a_scheme_designed_for_the_duct_at_a_CFL_number_of_100_second_try"
@@ -78,10 +82,45 @@ class Waves:
 )
 def test_no_label_of_a_field_is_cut_off(tmp_path, lengths, names, size, title):
     waves = Waves(lengths, names, size)
-    runs.save_animation(waves, title, tmp_path / "a.gif", 10)
-    assert_blank_border(tmp_path / "a.gif")
+    for is_rescaled in (False, True):
+        save_animation(waves, title, tmp_path / "a.gif", 10, is_rescaled)
+        assert_blank_border(tmp_path / "a.gif")
     runs.frame_figure(waves.frame(1, with_errors=True), title).savefig(tmp_path / "a.png")
     assert_blank_border(tmp_path / "a.png")
+
+
+class Fading(Waves):
+    def frame(self, row, with_errors):
+        values = 1e-3**row * super().frame(0, False).fields["p"]
+        return Frame(self.times[row], self._axes, {"p": values}, {})
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
+@pytest.mark.parametrize("is_rescaled", [False, True])
+def test_a_fading_wave_stays_in_sight_in_an_mp4_only_if_rescaled(tmp_path, is_rescaled):
+    save_animation(Fading((2, 2), ["p"], 1), "wave", tmp_path / "-a b.mp4", 10, is_rescaled)
+    subprocess.run(
+        ["ffmpeg", "-v", "error", "-i", "./-a b.mp4", "%d.png"], cwd=tmp_path, check=True
+    )
+    first, _, last = (np.array(Image.open(p), float) for p in sorted(tmp_path.glob("*.png")))
+    colour = [np.ptp(picture, axis=2).mean() for picture in (first, last)]
+    assert (colour[1] > 0.9 * colour[0]) if is_rescaled else (colour[1] < 0.2 * colour[0])
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"), [(None, "needs ffmpeg"), ("echo no codec >&2; exit 1", "no codec")]
+)
+def test_an_absent_or_failing_ffmpeg_is_named_and_costs_no_earlier_film(
+    tmp_path, monkeypatch, script, cause
+):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    if script:
+        (tmp_path / "ffmpeg").write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / "ffmpeg").chmod(0o755)
+    (film := tmp_path / "a.mp4").write_text("earlier")
+    with pytest.raises(InputError, match=cause):
+        save_animation(Waves((5,), ["u"], 1), "wave", film, 10)
+    assert film.read_text() == "earlier"
 
 
 def test_many_probes_are_all_named_and_leave_room_for_their_curves(tmp_path):
