@@ -16,7 +16,7 @@ from irkpetsc.solvers.backends import GridLinearisation
 
 #: The low-pass filter sets in this far above the frequency that ends the run out of phase, and is
 #: applied up to so many times.
-CUTOFF, PASSES = 1.7, 4
+CUTOFF, PASSES = 1.8, 14
 #: The final error in the modes that it takes out, beside that of one step.
 SATURATED = 1.2
 
@@ -66,7 +66,7 @@ def _followed_share(
             last, left = share, size(discretisation, error) / whole
             if ksp.getConvergedReason() < 0 or not left < last:
                 break
-            if not 1 / count < (share := left) < 0.7 * last:
+            if not 1 / count < (share := left) < 0.85 * last:
                 break
     return min(share + SATURATED / count, 1)
 
