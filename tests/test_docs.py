@@ -11,7 +11,7 @@ import launch
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -19,7 +19,7 @@ def blocks(page):
 
 
 def commands(block):
-    lines = block.replace("\\\n", " ").splitlines()
+    lines = block.replace("\\\n", " ").replace("./run/env ", "").splitlines()
     return [line for line in lines if line.startswith(("irkpetsc ", "mpiexec "))]
 
 
@@ -28,6 +28,7 @@ def has_examples(page):
 
 
 @pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.stem)
+@pytest.mark.sweep
 def test_examples_run(page, tmp_path):
     """A block that starts with ``# name.py`` is that file; other Python runs as one program."""
     program, before, after = [], [], []
@@ -52,7 +53,7 @@ def test_examples_run(page, tmp_path):
         assert done.returncode == 0, f"{line}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_to_files_and_headings(page):
     broken = []
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text()):

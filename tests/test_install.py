@@ -59,6 +59,7 @@ def test_the_wheel_and_the_sdist_hold_the_problems_and_the_data(wheel, tmp_path)
             assert wanted <= set(archive.namelist())
 
 
+@pytest.mark.sweep
 def test_an_installed_wheel_runs_the_main_job_on_two_ranks_from_a_cold_cache(wheel, tmp_path):
     """The new environment borrows the dependencies of this one, and nothing of the checkout."""
     venv.create(tmp_path / "venv", symlinks=True)
@@ -155,6 +156,7 @@ for problem, solvers in (wave, ["fourier", "lines"]), (load_problem("vortex"), [
 """
 
 
+@pytest.mark.sweep
 def test_every_back_end_works_with_64_bit_indices():
     launch.python(2, "-c", WIDE, env=debian_build("petsc64*/*-real"))
 

@@ -83,7 +83,7 @@ def rate(discretisation: Discretisation, t: float, state: Array) -> Array:
 
 def is_unsteady(discretisation: Discretisation) -> bool:
     """Whether the equations or the boundary data may depend on the time."""
-    uses_time = any(root.needs & graph.TIME for root in discretisation.equations)
+    uses_time = any(root.needs & graph.TIME for root in discretisation.roots)
     return uses_time or discretisation.boundaries.uses_time
 
 

@@ -88,8 +88,14 @@ def damped(equations: StageEquations, K: Array) -> None:
     if equations.is_satisfied(K):
         return
     for _ in range(limit):
-        equations.linearise(K)
-        correction = equations.correction(K).copy()
+        is_behind = equations.linearise(K)
+        try:
+            correction = equations.correction(K).copy()
+        except StepFailure:
+            if not is_behind:
+                raise
+            equations.renew_factors(K)
+            correction = equations.correction(K).copy()
         sizes = equations.sizes(K, correction)
         if sizes == [0] and not equations.problem.total(np.count_nonzero(correction)):
             raise StepFailure("The linear solve broke down")
@@ -101,6 +107,8 @@ def damped(equations: StageEquations, K: Array) -> None:
         gain = equations.gain(K, correction)
         damping = min(4 * damping, 1)
         while not (ratio := gain(damping)) < 1 - damping / 4:
+            if sizes[-1] <= 1:  # Only round-off is left.
+                return
             damping *= float(np.clip(np.nan_to_num(0.5 / ratio), 0.1, 0.5))
             if damping < LEAST_DAMPING:
                 raise StepFailure(f"Newton was not converging after {iterations(len(sizes))}")

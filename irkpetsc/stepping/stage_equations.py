@@ -155,14 +155,18 @@ class StageEquations:
         i = len(K) // 2
         self.factors.renew(self._times[i], self._h, self._stage_at(K, i), K[i])
 
-    def linearise(self, K: Array) -> None:
-        """Take the true Jacobian at each stage. The factors follow if they have fallen behind."""
-        if self._corrections and self._system.iterations > self.model.price:
+    def linearise(self, K: Array) -> bool:
+        """Take the true Jacobian at each stage, and say if the factors are an earlier iterate's.
+
+        They follow once they have fallen far behind.
+        """
+        if is_renewed := bool(self._corrections) and self._system.iterations > self.model.price:
             self.renew_factors(K)
         units = self._yardstick.weighed(K).spread(self._yardstick.units(K))
         self._system.tangents = []
         for i, t in enumerate(self._times):
             self._system.tangents.append(self.model.tangent(t, self._stage_at(K, i), K[i], units))
+        return bool(self._corrections) and not is_renewed
 
     def correction(self, K: Array) -> Array:
         """What to subtract from the slopes."""
@@ -254,7 +258,7 @@ class StageEquations:
         problem, yardstick = self.problem, self._yardstick
         # A whole field's round-off is close to its mean, but one unknown's can be well above.
         jitter = np.random.default_rng(self.count).integers(-3, 4, problem.local_size, np.int8)
-        jitter = 1 + (1 if self._is_grid else 4) * EPSILON * jitter
+        jitter = 1 + (1 if self._is_grid else 16) * EPSILON * jitter
         change, response = problem.array(len(K)), problem.array(len(K))
         self.evaluate(K, change, jitter)
         change -= self.residual

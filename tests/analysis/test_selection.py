@@ -10,6 +10,7 @@ TWO, THREE = design(2, Weight.gaussian(1)), design(3, Weight.gaussian(1))
 
 
 @pytest.mark.parametrize("name", STATED_CONDITIONS)
+@pytest.mark.sweep
 def test_each_published_tableau_is_derived_from_its_weight_and_side_conditions(name):
     derived = derive_published(name)
     # The printed X is off by up to 1e-9, and these three members magnify that thousands of times.

@@ -49,6 +49,7 @@ def test_side_conditions_pick_a_published_member(design):
     assert other["A"] == pytest.approx(load_tableau("S2A1").A.T, abs=1e-9)
 
 
+@pytest.mark.sweep
 def test_a_design_for_a_problem_on_two_ranks_predicts_the_run_that_reads_it(tmp_path):
     run = ["convection2d", "--n", "250,240", "--cfl", "0.9", "--steps", "6"]
     path = tmp_path / "mine.json"

@@ -22,6 +22,7 @@ def _in_an_empty_directory(tmp_path, monkeypatch):
         ("stability --scheme radau-iia1 nazari", "radau-iia1/poles", 1),
     ],
 )
+@pytest.mark.sweep
 def test_each_kind_writes_its_figure_and_its_arrays(tmp_path, capsys, words, dataset, last):
     assert main(["map", *words.split(), "--out", "a.svg", "--out", "a.h5", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["files"] == ["a.svg", "a.h5"]

@@ -152,6 +152,7 @@ def test_a_run_out_of_time_says_so_in_its_status_and_its_json(run):
     assert run("oscillator --out run.h5 --wall-time 1:00:00 --restart")[0] == 0
 
 
+@pytest.mark.sweep
 def test_petscs_reports_go_to_stderr_with_json_and_to_stdout_without(tmp_path):
     (tmp_path / "my.opts").write_text("-ksp_converged_reason\n-ksp_type bcgs # a comment\n")
     options = "-ts_monitor -ts_view -log_view -options_file my.opts -pc_type bjacobi -kps_rtol 1"
@@ -176,6 +177,7 @@ OPTION_FILES = {
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("run/options/*")), ids=lambda path: path.stem)
+@pytest.mark.sweep
 def test_each_option_file_does_what_it_says_in_its_own_example(path, run):
     runtime.start()
     from petsc4py import PETSc

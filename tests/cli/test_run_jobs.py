@@ -59,6 +59,7 @@ def problem_file(tmp_path, monkeypatch):
         ("group", signal.SIGINT, 2.5),
     ],
 )
+@pytest.mark.sweep
 def test_a_signal_saves_the_job_at_the_end_of_its_step(target, number, pause):
     if target == "group" and "IRKPETSC_ACTIVE_STACK" not in os.environ:
         pytest.skip("this is a service of run/env")
@@ -101,6 +102,7 @@ def test_an_exception_on_one_rank_ends_the_job_with_one_message_and_the_state_sa
         assert list(file["step"]) == [0, 2]
 
 
+@pytest.mark.sweep
 def test_a_job_that_is_killed_three_times_loses_nothing():
     arguments = "--kills", 3, "--ranks", 2, "--problems", "convection2d", "--json"
     done = launch.python(1, ROOT / "benchmarks" / "kills.py", *arguments)

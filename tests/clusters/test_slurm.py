@@ -71,6 +71,7 @@ def reports(path):
     return [json.loads(text) for text in re.findall(r"^{$.*?^}$", path.read_text(), re.M | re.S)]
 
 
+@pytest.mark.sweep
 def test_a_job_that_runs_out_of_time_is_requeued_and_goes_on(folder):
     first, second = reports(folder / "chain.out")
     assert (first["ranks"], "wall time" in first["note"]) == (2, True)
@@ -78,6 +79,7 @@ def test_a_job_that_runs_out_of_time_is_requeued_and_goes_on(folder):
     assert "not finished after 2 jobs" in (folder / "chain.out").read_text()
 
 
+@pytest.mark.sweep
 def test_scancel_with_usr1_saves_the_last_step_and_ends_the_chain(folder):
     (report,) = reports(folder / "stopped.out")
     assert "SIGUSR1" in report["note"]

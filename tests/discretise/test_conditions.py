@@ -49,6 +49,7 @@ def growth(**description):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.sweep
 def test_no_eigenvalue_grows_under_any_condition_or_where_two_meet(name):
     fields, rate, rest, conditions = SYSTEMS[name]
     ends = list(conditions.values())
@@ -135,6 +136,7 @@ ORDERS = {
 
 
 @pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.sweep
 def test_each_kind_of_condition_has_fourth_order_on_a_skewed_grid(name):
     fields, rate, exact, measure = ORDERS[name]
     axis = Axis(0, 1, 21, given(measure, exact, fields))

@@ -44,6 +44,7 @@ AXES = {
 
 
 @pytest.mark.parametrize("name", manufactured.EQUATIONS)
+@pytest.mark.sweep
 def test_the_order_in_space_is_the_stencils(name):
     problem, order = manufactured.problem(name), manufactured.EQUATIONS[name][-1]
     coarse, fine = (solve(problem, Settings(n=refined(problem, k), steps=2)) for k in (1, 2))
@@ -60,6 +61,7 @@ def test_the_order_in_time_is_the_schemes(name, scheme, order):
 
 @pytest.mark.parametrize("name", ["third", "fourth, odd walls", "mixed, held", "thin film"])
 @pytest.mark.parametrize("space", ["lele6", "cd4"])
+@pytest.mark.sweep
 def test_assembled_matrices_give_what_line_solves_do(name, space):
     lines, assembled = (
         solve(manufactured.problem(name), Settings(solver=solver, space=space, steps=1))

@@ -68,6 +68,7 @@ def test_a_mistake_names_its_line_and_cause(name):
 
 
 @pytest.mark.parametrize("name", MISTAKES)
+@pytest.mark.sweep
 def test_every_rank_raises_a_mistake_that_any_finds(name, on_two_ranks):
     for rank in on_two_ranks[name]:
         check(name, *rank)

@@ -111,6 +111,7 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+@pytest.mark.sweep
 def test_a_point_shared_among_ranks_has_the_moments_of_a_delta():
     done = launch.python(4, "-W", "error::UserWarning", "-c", HEATED)
     np.testing.assert_allclose(json.loads(done.stdout), [1, 0.52, 1.93**2], rtol=1e-7)

@@ -129,6 +129,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.sweep
 def test_states_errors_probes_and_integrals_do_not_depend_on_the_ranks(folder, ranks):
     launch.python(ranks, __file__, folder, ranks, env={"PYTHONPATH": os.pathsep.join(sys.path)})
     for name, problem, _ in runs(folder):

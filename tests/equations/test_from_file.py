@@ -378,6 +378,7 @@ def start_from(folder):
     irkpetsc.solve(drift(from_file(folder / "a.nc")), replace(settings, out=out))
 
 
+@pytest.mark.sweep
 def test_three_ranks_interpolate_together_and_stop_together(tmp_path):
     labelled()[::-1].T.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
     path = {"PYTHONPATH": os.pathsep.join(sys.path)}

@@ -42,6 +42,7 @@ def schemes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["speeds", "anisotropy", "phase", "stability"])
+@pytest.mark.sweep
 def test_a_map_names_its_schemes_however_they_are_spelt(schemes, tmp_path, capsys, kind):
     assert main(["map", kind, *schemes("_trial", LONG), "--out", "m.svg", "--out", "m.png"]) == 0
     assert capsys.readouterr().err == ""
@@ -80,6 +81,7 @@ class Waves:
     ],
     ids=["square", "wide", "tall", "line"],
 )
+@pytest.mark.sweep
 def test_no_label_of_a_field_is_cut_off(tmp_path, lengths, names, size, title):
     waves = Waves(lengths, names, size)
     for is_rescaled in (False, True):

@@ -51,6 +51,7 @@ def test_the_edge_of_growth_is_drawn_at_the_explicit_limit(contour_points):
     assert smallest_cfl == pytest.approx(8**0.5 / LELE.max_wavenumber, abs=0.01)
 
 
+@pytest.mark.sweep
 def test_the_figures_of_the_paper_have_its_panels_and_thresholds():
     figures = {each.number: each.draw() for each in paper_figures()}
     panels = [sum(bool(axes.get_title("left")) for axes in f.axes) for f in figures.values()]

@@ -5,7 +5,10 @@ import launch
 import pytest
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3, 4], ids=lambda ranks: f"{ranks}ranks")
+RANKS = [3, *(pytest.param(ranks, marks=pytest.mark.sweep) for ranks in (1, 2, 4))]
+
+
+@pytest.fixture(scope="module", params=RANKS, ids=lambda ranks: f"{ranks}ranks")
 def report(request):
     program = Path(__file__).with_name("operator_cases.py")
     return json.loads(launch.python(request.param, program).stdout)

@@ -84,6 +84,7 @@ def test_bad_input_is_explained(given, message):
         compact_derivative(uneven([43, 3], 0), **{"axis": 0} | given)
 
 
+@pytest.mark.sweep
 def test_uneven_splits_agree():
     options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "every_line or cosine"]
     assert launch.python(3, "-m", "pytest", *options, __file__).stdout.count(" passed") == 3

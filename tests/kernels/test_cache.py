@@ -89,6 +89,7 @@ def test_a_kernel_is_compiled_again_when_a_module_that_it_inlines_changes(packag
     assert "outer.scaled" in kept.name
 
 
+@pytest.mark.sweep
 def test_processes_that_compile_different_signatures_at_once_all_keep_theirs(package):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda kind: use(package, kind), "0123")) == [([2], 1, "")] * 4

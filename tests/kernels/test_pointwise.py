@@ -66,6 +66,7 @@ print(json.dumps(counts))
 """
 
 
+@pytest.mark.sweep
 def test_ranks_share_a_cold_cache_and_a_new_parameter_compiles_nothing(tmp_path):
     def counts(ranks, *parameters):
         done = launch.python(ranks, "-c", COUNT, json.dumps(parameters), env=variables)

@@ -122,6 +122,7 @@ def quick_syncs(monkeypatch):
 
 @pytest.mark.usefixtures("quick_syncs")
 @pytest.mark.parametrize(("name", "least"), [("pwrite", 100), ("fsync", 20), ("ftruncate", 0)])
+@pytest.mark.sweep
 def test_a_refused_write_stops_the_run_and_keeps_its_checkpoint(path, comm, name, least):
     stopped, borne = fail_each_write(SMALL, path, comm, name)
     # A run can do without room for its readers, without taking that back, and a directory's sync.
@@ -156,6 +157,7 @@ def test_without_fallocate_no_block_is_written_twice(path, comm, monkeypatch):
     LARGE.check_finished(path, STEPS)
 
 
+@pytest.mark.sweep
 def test_a_call_refused_on_any_one_rank_stops_them_all(tmp_path):
     environment = {"PYTHONPATH": os.pathsep.join(sys.path)}
     launch.python(3, "-m", "mpi4py", __file__, cwd=tmp_path, env=environment)

@@ -137,6 +137,7 @@ def test_xarray_opens_a_file_whose_fields_have_grown_before_its_clock(path, comm
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.sweep
 def test_a_job_killed_at_random_keeps_all_that_it_reported(path, comm, ranks):
     delays = random.Random(ranks)
     for kill in range(int(os.environ.get("IRKPETSC_KILLS", 2))):

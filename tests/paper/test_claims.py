@@ -52,6 +52,7 @@ def circling(*points):
         ("lines", [24, 20], "S2B1", 1e-8),
     ],
 )
+@pytest.mark.sweep
 def test_the_norm_is_kept_over_ten_thousand_steps(solver, points, scheme, bound):
     problem = circling(*points)
     result = solve(problem, Settings(scheme=scheme, solver=solver, steps=10_000))

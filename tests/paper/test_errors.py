@@ -109,6 +109,7 @@ if runtime.rank() == 0:
 """
 
 
+@pytest.mark.sweep
 def test_errors_are_the_same_on_three_ranks():
     expected = [solve(load_problem(name), Settings(steps=6)).error_rms for name in NAMES]
     assert json.loads(launch.python(3, "-c", ON_RANKS).stdout) == pytest.approx(expected, rel=1e-4)

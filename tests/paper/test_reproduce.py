@@ -27,6 +27,7 @@ def test_the_list_has_fourteen_tables_and_fifteen_figures(capsys, tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.sweep
 def test_ranks_share_a_selection_and_write_one_self_contained_report(tmp_path):
     found = launch.cli_json("reproduce", "--table", 10, "--figure", 2, cwd=tmp_path, ranks=2)
     out = tmp_path / "reproduction"
@@ -104,6 +105,7 @@ def test_figures_run_to_the_times_of_the_paper(number, time):
 
 
 @pytest.mark.parametrize("number", [9, 12, 13, 14])
+@pytest.mark.sweep
 def test_each_kind_of_figure_is_drawn_from_runs(number):
     (figure,) = exhibits([], [number])
     outcome = run(replace(figure.cases[0], steps=2), None)

@@ -117,8 +117,10 @@ def test_rotation_turns_the_right_way_and_keeps_its_mass():
 def test_viscous_burgers_has_the_published_slope_at_its_front():
     """Basdevant et al., Comput. Fluids 14 (1986), give -152.00516 at t = 1.6037 / pi."""
     problem = load_problem("viscous-burgers", {"nu": 0.01 / np.pi, "ratio": 30})
-    result = solve(replace(problem, probes={"near": 1e-6}), Settings(n=512, t_end=1.6037 / np.pi))
-    assert result.probes["near"]["u"][-1] / 1e-6 == pytest.approx(-152.00516, abs=5e-4)
+    probes = {"left": -1e-6, "right": 1e-6}
+    result = solve(replace(problem, probes=probes), Settings(n=512, t_end=1.6037 / np.pi))
+    left, right = (result.probes[name]["u"][-1] for name in probes)
+    assert (right - left) / 2e-6 == pytest.approx(-152.00516, abs=5e-4)
     assert result.error_max < 1e-7
 
 

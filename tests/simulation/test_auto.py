@@ -196,6 +196,7 @@ if everyone:
 """
 
 
+@pytest.mark.sweep
 def test_four_ranks_design_the_scheme_that_one_does():
     found = np.array(json.loads(launch.python(4, "-c", DESIGNS).stdout))
     together, alone = found[:, 0::2], found[:, 1::2]

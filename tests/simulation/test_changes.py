@@ -122,6 +122,7 @@ def change_probes(comm=None):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.sweep
 def test_probes_come_and_go_and_none_loses_its_past(ranks):
     if ranks == 1:
         change_probes()

@@ -71,5 +71,6 @@ for name, solver, largest, cause in [
 """
 
 
+@pytest.mark.sweep
 def test_every_rank_refuses_stages_and_matrices_that_its_indices_cannot_count():
     launch.python(3, "-c", NARROW)

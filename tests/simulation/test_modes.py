@@ -107,6 +107,7 @@ def test_vectors_and_tensors_are_followed_round_a_ring(name, petsc_options, capf
     assert result.ksp_iterations <= 4 * 2
 
 
+@pytest.mark.sweep
 def test_it_agrees_on_three_ranks():
     launch.python(3, __file__, env={"PYTHONPATH": os.pathsep.join(sys.path)})
 

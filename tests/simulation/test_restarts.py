@@ -247,11 +247,13 @@ def parallel(tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", PARALLEL)
+@pytest.mark.sweep
 def test_three_ranks_restart_exactly_and_two_to_tolerance(parallel, case):
     assert_same(parallel / f"{case} same.h5", parallel / f"{case} whole.h5")
     assert_same(parallel / f"{case} other.h5", parallel / f"{case} whole.h5", 1e-9)
 
 
+@pytest.mark.sweep
 def test_a_run_goes_on_exactly_after_a_full_disk(parallel):
     assert_same(parallel / "full.h5", parallel / "roomy.h5")
 

@@ -18,6 +18,7 @@ print("went on", result.finished)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1], ids=str)
+@pytest.mark.sweep
 def test_a_script_goes_on_only_after_the_signal_that_asks_one_run_to_stop(number, tmp_path):
     done = launch.python(1, "-c", SCRIPT, int(number), status=None, cwd=tmp_path)
     expected = (0, "went on False\n") if number == signal.SIGUSR1 else (-number, "")

@@ -104,6 +104,7 @@ def test_a_tolerance_chooses_it_and_a_restart_keeps_it():
     assert np.array_equal(resumed.fields["p"], whole.fields["p"])
 
 
+@pytest.mark.sweep
 def test_three_ranks_give_the_same_field(tmp_path):
     flags = "run lens --n 50,47 --set width=0.06 --scheme nystrom16 --cfl 4 --out"
     series = []

@@ -200,6 +200,7 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+@pytest.mark.sweep
 def test_three_ranks_choose_what_one_does():
     for together, alone in json.loads(launch.python(3, "-c", CHOICES).stdout):
         assert together == alone

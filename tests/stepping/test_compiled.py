@@ -63,6 +63,7 @@ def built(source, compiler, folder):
         (3, "-ts_irkpetsc_scheme lobatto-iiia4 -pc_type asm"),
     ],
 )
+@pytest.mark.sweep
 def test_a_c_program_with_local_functions_gets_the_right_answer(heat, ranks, options):
     done = heat(ranks, *options.split())
     assert (done.returncode, done.stderr) == (0, "")
@@ -71,6 +72,7 @@ def test_a_c_program_with_local_functions_gets_the_right_answer(heat, ranks, opt
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.sweep
 def test_a_fortran_program_gets_the_right_answer(decay, ranks):
     done = decay(ranks)
     assert (done.returncode, done.stderr) == (0, "")
@@ -78,6 +80,7 @@ def test_a_fortran_program_gets_the_right_answer(decay, ranks):
     assert float(done.stdout.split()[1]) < 1e-9
 
 
+@pytest.mark.sweep
 def test_a_wrong_setting_ends_a_fortran_program_with_its_cause(decay):
     done = decay(2, "-ts_irkpetsc_scheme", "nonesuch")
     assert done.returncode != 0
@@ -92,6 +95,7 @@ def test_a_wrong_setting_ends_a_fortran_program_with_its_cause(decay):
         ("-snes_type vinewtonrsls", "irkpetsc: error: irkpetsc cannot honour variable bounds"),
     ],
 )
+@pytest.mark.sweep
 def test_a_wrong_setting_ends_a_c_program_with_its_cause(heat, options, message):
     done = heat(1, *options.split())
     assert done.returncode != 0

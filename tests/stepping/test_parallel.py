@@ -33,7 +33,7 @@ SELECTIONS = {
 }
 
 
-@pytest.mark.parametrize("ranks", SELECTIONS)
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.sweep), 3])
 def test_the_programs_give_the_same_answers_in_parallel(ranks):
     options = ["-q", "-x", "-p", "no:cacheprovider", "-k", SELECTIONS[ranks]]
     done = launch.python(ranks, "-m", "pytest", *options, *FILES)

@@ -26,6 +26,7 @@ _EXTENT, _MARK = 4096, 0x1BADCAFE0
 
 def _set_bounds(snes: PETSc.SNES) -> int:
     bound = PETSc.Vec().createSeq(1)
+    snes.setType("vinewtonrsls")  # No other type would release them.
     snes.setFunction(lambda *_: None, bound.duplicate())
     snes.setVariableBounds(bound, bound)
     return int(bound.handle)
