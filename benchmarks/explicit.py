@@ -100,12 +100,11 @@ class Case:
 
 
 CASES = [
-    Case("duct", (32, 49), 10 * math.sqrt(2), 3, schemes=SCHEMES[3:], ample=200),
+    Case(EULER, (64, 97), 4, None, {"case": "sound"}, SCHEMES[3:], 60, "p"),
     Case("rotation", (129, 129), 2 * math.pi, 3, schemes=SCHEMES[1:3]),
     Case("rotation", (129, 129), 2 * math.pi, 3, {"ratio": 100}, SCHEMES[1:3], ample=300),
     Case("acoustic-pulse", (201, 201), 30, 0.5, schemes=SCHEMES[:3]),
     Case("vortex", (64, 64), 5, 0.5, schemes=SCHEMES[:3]),
-    Case("convection3d", (128, 128, 128), 8, schemes=SCHEMES[4:]),
     Case(EULER, (128, 128), 16, 10, {"mach": 0.01}, SCHEMES[1:2], 128),
     Case(EULER, (128, 128), 16, 100, {"mach": 0.001}, SCHEMES[1:2], 128),
     Case(EULER, (65, 65), 0.5, 10, {"case": "box", "mach": 0.001}, SCHEMES[:3], 50, "mx"),

@@ -1,8 +1,9 @@
-"""The main job beside a SciPy script, and a large low-Mach flow on one rank and two."""
+"""The main job beside a SciPy script, a large low-Mach flow, and the largest grids."""
 
 from __future__ import annotations
 
 import argparse
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -46,3 +47,33 @@ def low_mach(args: argparse.Namespace) -> Iterator[Row]:
     short, long = (ours(f"{box} {cfl}").report["ksp_iterations"] for cfl in (100, 1000))
     measure = "Iterations between four walls, Nc = 1,000 against 100"
     yield Row(measure, long / short, 1.5, f"{long} and {short} in 10 steps", at_most=True)
+
+
+def proportion(args: argparse.Namespace) -> Iterator[Row]:
+    """On two ranks, with snapshots and a checkpoint, and then a restart that goes as far again."""
+    for job, axes, sides, steps in (
+        ("convection2d --scheme gauss3 --cfl 0.9 --every 10", 2, (64, 4096, 8192), 20),
+        (
+            "taylor-green --scheme gauss2 --cfl 4 -ts_irkpetsc_rtol 1e-5 --every 2",
+            3,
+            (16, 64, 128),
+            2,
+        ),
+    ):
+        costs = []
+        for n in sides:
+            with tempfile.TemporaryDirectory() as folder:
+                saved = f"{job} --n {n} --checkpoint-every {steps} --restart --out {folder}/run.h5"
+                halves = [ours(f"{saved} --steps {k * steps}", 2) for k in (1, 2)]
+            if halves[1].report.get("steps") != 2 * steps:
+                raise SystemExit(f"{job} failed at {n} points.")
+            peak = max(half.report["peak_memory_mb"] for half in halves)
+            costs.append((sum(half.setup + half.solve for half in halves), peak))
+        (_, bare), small, large = costs
+        points, name = (sides[2] / sides[1]) ** axes, job.split()[0]
+        measure = f"`{name}` from {sides[1]} to {sides[2]} points a side"
+        detail = f"{small[0]:.1f} s and {large[0]:.1f} s"
+        yield Row(f"{measure}: time a point", large[0] / small[0] / points, None, detail)
+        detail = f"{small[1]:.0f} MB and {large[1]:.0f} MB a rank, of which {bare:.0f} MB is fixed"
+        growth = (large[1] - bare) / (small[1] - bare) / points
+        yield Row(f"{measure}: memory a point", growth, None, detail)

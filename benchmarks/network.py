@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import Row, ours, python
+from harness import Row, python
 from traffic import SIDE
 
 RANKS = (4, 16, 64)
@@ -23,15 +23,17 @@ def _modelled_seconds(case: str, counts: dict[int, dict], ranks: int) -> float:
     messages, earlier = counts[64]["messages"], counts[16]["messages"]
     messages *= (ranks / 64) ** (round(2 * math.log(messages / earlier, 4)) / 2)
     # A transform sends a rank's whole area, and a line solve only its edges.
-    sent = counts[64]["bytes"] * (MODEL_SIDE / SIDE) ** (2 if case == "fourier" else 1)
+    sent = counts[64]["bytes"] * (MODEL_SIDE / SIDE) ** (1 if case.startswith("lines") else 2)
     reductions = counts[64]["reductions"] * 2 * math.log2(ranks)
     return LATENCY * (messages + reductions) + sent / BANDWIDTH
 
 
 def weak_scaling(args: argparse.Namespace) -> Iterator[Row]:
     reports = {}
-    for ranks in RANKS:
-        done = python(ranks, Path(__file__).with_name("traffic.py"))
+    for ranks in (1, *RANKS):
+        done = python(
+            ranks, Path(__file__).with_name("traffic.py"), SIDE if ranks > 1 else MODEL_SIDE
+        )
         if done.returncode:
             raise SystemExit(done.stderr)
         reports[ranks] = json.loads(done.stdout)
@@ -43,15 +45,13 @@ def weak_scaling(args: argparse.Namespace) -> Iterator[Row]:
             for ranks, c in counts.items()
         )
         growth = counts[64]["bytes"] / counts[16]["bytes"]
-        target = None if case == "fourier" else 1.25
+        target = 1.25 if case.startswith("lines") else None
         yield Row(
             f"Bytes a rank sends, 64 ranks against 16, {case}", growth, target, detail, at_most=True
         )
 
-        solver = case.partition(",")[0]
-        options = f"--solver {solver} --n {MODEL_SIDE} --steps 20 --probe centre=30,30"
-        run = ours(f"convection2d --scheme gauss3 {options}")
-        compute = run.solve / run.report["ksp_iterations"] * counts[64]["iterations"]
+        compute = reports[1][case]["seconds"] / reports[1][case]["iterations"]
+        compute *= counts[64]["iterations"]
         shares = [compute / (compute + _modelled_seconds(case, counts, r)) for r in MODEL_RANKS]
         detail = ", ".join(f"{s:.0%} on {r:,}" for s, r in zip(shares, MODEL_RANKS, strict=True))
         yield Row(f"Model: efficiency on 10,000 ranks, {case}", 100 * shares[-1], None, detail, "%")

@@ -1,4 +1,6 @@
-"""The Euler equations where sound, or a fine grid at a wall, limits an explicit step."""
+"""Flows in which sound, or a fine grid at a wall, limits an explicit step."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
@@ -55,6 +57,9 @@ def problem(case: str = "vortex", mach: float = 0.01) -> Problem:
         p = 1 + 0.01 * np.exp(-((x - 1) ** 2 + (y - 0.45) ** 2) / 0.1**2)
         return state(p ** (1 / GAMMA), 0.3 * np.sin(np.pi * y) ** 2 + 0 * x, 0 * p, p / GAMMA)
 
+    if case == "sound":
+        pulse = {"p": lambda x, y: np.exp(-((x - 1) ** 2 + (y - 0.45) ** 2) / 0.1**2)}
+        return replace(load_problem("duct"), initial=pulse, exact=None, integrals={})
     walls = [Axis(0, 1, 65, Wall(name), mapping=clustered(4)) for name in ("mx", "my")]
     along, across = Axis(0, 2, 64), Axis(0, 1, 97, Wall("my"), mapping=clustered(100))
     euler, description = (

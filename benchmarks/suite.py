@@ -9,14 +9,13 @@ import harness
 
 #: Each benchmark's module. They are imported late, as `harness` must load before MPI starts.
 BENCHMARKS = {
-    "same_tableau": "stock",
-    "compile_time": "stock",
-    "time_to_error": "stock",
+    "same_tableau": "stock_irk",
     "against_explicit": "explicit",
     **dict.fromkeys(("tolerance", "tolerance_cost"), "tolerance"),
     "against_peers": "peers",
     "main_job": "large_runs",
     "low_mach": "large_runs",
+    "proportion": "large_runs",
     "against_release": "release",
     "set_up": "release",
     "derivative": "scaling",
@@ -24,7 +23,6 @@ BENCHMARKS = {
     "grid_size": "scaling",
     "memory": "scaling",
     "weak_scaling": "network",
-    "work_precision": "stock",
     **dict.fromkeys(("stiff_calls", "against_alpha2"), "drop_in"),
 }
 
@@ -37,10 +35,8 @@ def main() -> None:
     parser.add_argument(
         "--only", default="", metavar="TEXT", help="only the cases that have it in their names"
     )
-    parser.add_argument("--arkode", metavar="PYTHON", help="one that has sundials4py and SciPy")
     for peer in ("dedalus", "devito"):
         parser.add_argument(f"--{peer}", metavar="PYTHON", help=f"one that has {peer.title()}")
-    parser.add_argument("--plot", default="work-precision.png", help="where the plot goes")
     args = parser.parse_args()
     if unknown := set(args.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()}")

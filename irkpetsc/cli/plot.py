@@ -103,7 +103,7 @@ def _draw_fields(file: h5py.File, args: argparse.Namespace, out: Path, animate: 
 def _title(file: h5py.File, cuts: dict[str, float]) -> str:
     settings = schema.read_settings(file)
     problem = Path(str(settings.get("problem") or "")).name
-    parts = [problem, schema.read_tableau(file).name, settings.get("space")]
+    parts = [problem, schema.read_tableau(file).name, "x" in file and settings.get("space")]
     parts += [f"{axis} = {value:.4g}" for axis, value in cuts.items()]
     return ", ".join(str(part) for part in parts if part)
 

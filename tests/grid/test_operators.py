@@ -4,7 +4,6 @@ from pathlib import Path
 import launch
 import pytest
 
-
 RANKS = [3, *(pytest.param(ranks, marks=pytest.mark.sweep) for ranks in (1, 2, 4))]
 
 

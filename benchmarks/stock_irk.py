@@ -1,29 +1,30 @@
-"""Other people's integrators on ``convection2d``, each given the assembled sparse matrix."""
+"""PETSc's own TSIRK beside irkpetsc, with the same tableau and step, on a broadband pulse."""
 
 from __future__ import annotations
 
-import subprocess
-import tempfile
+import argparse
 import time
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
-from harness import Timing
+from harness import Row, Timing, ours, side_by_side
 from petsc4py import PETSc
 from scipy import sparse
-from scipy.integrate import solve_ivp
 
 from irkpetsc import load_problem
 from irkpetsc.arrays import Array
 from irkpetsc.stencils.interior import load_stencil
+
+#: The squared width of the packet, which leaves it about one wavelength long.
+WIDTH = 0.2
 
 
 class Convection:
     """``u' = J u`` with ``fds13p`` on the default grid, built with NumPy alone."""
 
     def __init__(self, n: int = 600, t_end: float = 7.2) -> None:
-        problem = load_problem("convection2d")
+        problem = load_problem("convection2d", {"b": WIDTH})
         self.n, self.t_end, self.h = n, t_end, problem.axes[0].end / n
         self.speed = problem.parameters["cx"]
         x = self.h * np.arange(n)
@@ -46,10 +47,6 @@ class Convection:
         matrix = sparse.csr_matrix((values, columns.ravel(), starts))
         matrix.sort_indices()
         return matrix
-
-    @cached_property
-    def matrix(self) -> sparse.csr_matrix:
-        return self.assemble()
 
     def petsc(self, options: str, steps: int) -> Timing:
         """A stock TS with fixed steps. Set-up is the assembly of the matrix."""
@@ -80,32 +77,28 @@ class Convection:
             began = time.perf_counter()
             ts.solve(u)
             solve = time.perf_counter() - began
-            return Timing(setup, solve, self.error(u.array_r))
+            return Timing(setup, solve, self.error(u.array_r), {"steps": steps})
         finally:
             for name in [name for name in database.getAll() if name.startswith("rival_")]:
                 database.delValue(name)
             for item in (ts, u, J, shifted):
                 item.destroy()
 
-    def scipy(self, method: str, tolerance: float) -> Timing:
-        J, began = self.matrix, time.perf_counter()
-        solution = solve_ivp(
-            lambda t, u: J @ u,
-            (0, self.t_end),
-            self.initial,
-            method,
-            t_eval=[self.t_end],
-            rtol=tolerance,
-            atol=tolerance,
-        )
-        return Timing(0.0, time.perf_counter() - began, self.error(solution.y[:, -1]))
 
-    def arkode(self, python: str, table: str, steps: int) -> Timing:
-        """Fixed steps of ERKStep, in an interpreter of its own."""
-        with tempfile.TemporaryDirectory() as folder:
-            sparse.save_npz(Path(folder, "matrix.npz"), self.matrix, compressed=False)
-            np.save(Path(folder, "state.npy"), self.initial)
-            script = Path(__file__).with_name("arkode.py")
-            command = [python, "-I", script, folder, table, str(steps), str(self.t_end)]
-            seconds = float(subprocess.check_output(command, text=True))
-            return Timing(0.0, seconds, self.error(np.load(Path(folder, "state.npy"))))
+def same_tableau(args: argparse.Namespace) -> Iterator[Row]:
+    """Three-stage Gauss at Nc = 0.6. TSIRK has the loosest tolerance that keeps the error to 1%."""
+    run = f"convection2d --set b={WIDTH} --space fds13p --scheme gauss3 --cfl 0.6 --solver"
+    error = max(ours(f"{run} {solver}").error for solver in ("fourier", "lines"))
+    for rtol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        options = (
+            f"-ts_type irk -ts_irk_nstages 3 -pc_type pbjacobi -ksp_rtol {rtol} -snes_type ksponly"
+        )
+        if (stock := partial(Convection().petsc, options, 60))().error < 1.01 * error:
+            break
+    runs = {s: partial(ours, f"{run} {s} -ts_irkpetsc_rtol {rtol}") for s in ("fourier", "lines")}
+    timings = side_by_side(runs | {"stock": stock}, args.repeats, (0.99 * error, 1.01 * error))
+    theirs = timings.pop("stock")
+    for solver, own in timings.items():
+        detail = f"{own.setup:.2f} s + {own}; {theirs.setup:.2f} s + {theirs}; to {rtol:g}"
+        gain = (theirs.setup + theirs.solve) / (own.setup + own.solve)
+        yield Row(f"Same tableau and step as stock TSIRK, `{solver}`", gain, None, detail)
