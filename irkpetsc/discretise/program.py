@@ -172,7 +172,8 @@ class Program:
             elif node in self._inputs or node.op == "sweep" or isinstance(node.op, Item):
                 shapes[node] = self._shape
             else:
-                shapes[node] = np.broadcast_shapes(*(shapes[arg] for arg in node.args))
+                given = [shapes[arg] for arg in node.args]
+                shapes[node] = self._shape if self._shape in given else np.broadcast_shapes(*given)
         return {
             node: shape
             for node, shape in shapes.items()

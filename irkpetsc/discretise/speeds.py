@@ -28,6 +28,8 @@ COMPLEX = 1e-3
 #: Eigenvalues are computed at so many points spread over a rank's grid, and at so many of those
 #: where an estimate is highest.
 SPREAD, HIGHEST = 512, 32
+#: Up to so many points, NumPy finds the estimate in less time than a kernel takes to set up.
+INTERPRETED = 20_000
 #: Laguerre's method converges cubically, from a bound that is within a small factor.
 ITERATIONS = 4
 #: The speed that an eigenvalue of each of an axis's two matrices stands for.
@@ -187,9 +189,11 @@ class Waves:
         if len(group) == 1 or is_uniform or math.prod(grid.points) <= 2 * SPREAD:
             return None
         estimate, size = np.empty(grid.shape), graph.make(finite_part, _largest_root(matrix, group))
-        Program(self._evaluator, [size], [self._freezer.nodes], is_reused=False)(
-            0.0, estimate, frozen
-        )
+        if math.prod(grid.points) <= INTERPRETED:
+            estimate[...] = self._freezer.block({(0, 0): size}, 0.0, frozen, None)[0, 0]
+        else:
+            program = Program(self._evaluator, [size], [self._freezer.nodes], is_reused=False)
+            program(0.0, estimate, frozen)
         chosen = [np.linspace(0, grid.size - 1, SPREAD).astype(int)]
         for measure in [estimate, root(estimate) / h] if h.ndim else [estimate]:
             near = np.flatnonzero(measure >= (1 - 1e-6) * measure.max())
