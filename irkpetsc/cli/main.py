@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -97,9 +98,19 @@ def _dispatch(argv: list[str], *, owns_process: bool) -> None:
         stack.callback(is_command.reset, is_command.set(True))
         with runtime.fail_together(MPI.COMM_WORLD):
             command, args = _load(name, ours, petsc, solves=True)
+            if owns_process:
+                _import_for_good("irkpetsc.simulation.run")
             command.execute(args)
         options.warn_about_unused_options()
         collect_warnings()
+
+
+def _import_for_good(name: str) -> None:
+    """Spare the garbage collector the libraries' objects. One pass over them takes 50 ms."""
+    gc.disable()
+    import_module(name)
+    gc.freeze()
+    gc.enable()
 
 
 def _load(
