@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -24,8 +25,10 @@ ERRORS = (0, 1e-5)
 
 def _run(solver: str, n: int, steps: int, ranks: int = 1) -> Timing:
     options = f"--space fds13p --scheme gauss3 --cfl 0.6 --solver {solver} --n {n} --steps {steps}"
-    # A probe needs the field at every step, so that none is deferred.
-    return ours(f"convection2d {options} --probe centre=30,30", ranks)
+    # A probe needs the field at every step, so that none is deferred. Snapshots keep one point.
+    with tempfile.TemporaryDirectory() as folder:
+        output = f"--probe centre=30,30 --stride {n} --out {folder}/run.h5"
+        return ours(f"convection2d {options} {output}", ranks)
 
 
 def _seconds(work: Callable[[], object]) -> float:
