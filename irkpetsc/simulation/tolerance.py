@@ -29,12 +29,13 @@ EXPLICIT = ("rk4", "rk46nl", "dop853")
 REHEARSED_SHARE, LINEAR_SHARE, NONLINEAR_SHARE = 0.8, 0.6, 0.3
 #: The stages of Gauss to try in turn, for linear problems and for others.
 STAGES = {True: (3, 5, 8), False: (3, 5)}
-#: A scheme is tried on speculation if its trials would add no more than this share to the work.
-TRIAL_SHARE = 0.12
+#: A scheme is tried if its trials would add no more than this share to the work, or would take no
+#: more than this share of what it may save.
+TRIAL_SHARE, GAIN_SHARE = 0.12, 0.25
 #: Explicit steps are not tried first if they must take so many times the likely implicit work.
 VERY_STIFF = 10
-#: The steps that such trials take, and the iterations that a step is expected to.
-TRIAL_STEPS, USUAL_ITERATIONS = 7, 3
+#: The steps that such trials take, and the work of an implicit stage that takes three iterations.
+TRIAL_STEPS, USUAL_STAGE_WORK = 7, 1 + 3 * trials.NEWTON_WORK
 #: A tolerance below this, beside the solution, is lost in round-off.
 LEAST_TOLERANCE = 1e-14
 #: The work of a stage beyond which a longer step saves little.
@@ -148,6 +149,8 @@ class _Search:
             if is_implicit and not is_whole and min(rival / count, self._spare / 3) < 3 * stages:
                 break
             if (found := self.measured(method, count, is_whole, rival)) is None:
+                if is_implicit:  # More steps leave less to gain, and so less to spend on trials.
+                    self._spare -= GAIN_SHARE * 2 * count * stages * USUAL_STAGE_WORK
                 fewest, count = rounded_count(1.5 * count), rounded_count(3 * count)
             else:
                 order: float = method.order
@@ -207,7 +210,7 @@ class _Search:
         count = max(rounded_count(offer.count / LEAP), self.fewest(offer.method.tableau))
         if self.is_at_rest or offer.count < 10 * LEAP or count > offer.count / 2:
             return offer
-        longer = self.measured(offer.method, count, is_whole=False)
+        longer = self._spare > 0 and self.measured(offer.method, count, is_whole=False)
         if not longer or longer.error > self.aim or longer.work > offer.work:
             return offer
         return self._stepped_over(longer)
@@ -239,7 +242,7 @@ class _Search:
                 consider(bounds.pop(0).method.tableau.name)
 
         usual = [settings.stages] if settings.stages else [*STAGES[discretisation.is_constant]]
-        first, stage_work = usual[0], 1 + trials.NEWTON_WORK * USUAL_ITERATIONS
+        first, stage_work = usual[0], USUAL_STAGE_WORK
         likely = self._first_count(load_tableau(f"gauss{first}")) * first * stage_work
         if bounds and bounds[0].work < VERY_STIFF * likely:
             try_explicit()
@@ -252,7 +255,7 @@ class _Search:
             gain = (least() - count * step_work) * is_held_back
             if stages > first and not self._share:
                 gain = least() if stage_work < CHEAP else 0
-            self._spare = max(TRIAL_SHARE * least(), gain / 4, self.affordable / 2)
+            self._spare = max(TRIAL_SHARE * least(), GAIN_SHARE * gain, self.affordable / 2)
             if TRIAL_STEPS * step_work > self._spare:
                 break
             is_better = consider(tableau.name)

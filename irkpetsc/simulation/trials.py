@@ -21,10 +21,13 @@ from irkpetsc.schemes.trees import classical_order
 from irkpetsc.simulation.preparation import Preparation
 from irkpetsc.simulation.solver_setup import create_ts, use_method
 from irkpetsc.simulation.time_scales import size
+from irkpetsc.solvers.gmres import RESTART
 from irkpetsc.solvers.trial import iterations_a_digit
 
 #: The work of one stage's share in an iteration, of Krylov's method and of Newton's.
 KRYLOV_WORK, NEWTON_WORK = 3.0, 4.0
+#: What each iteration of a Krylov solve adds to the work of the others, by lengthening the basis.
+BASIS_WORK = 0.25
 #: That of adding one more slope into an explicit stage.
 SUM_WORK = 0.04
 #: That of a stage that moves u and u' in turn.
@@ -64,6 +67,11 @@ def _upkeep(ready: Preparation) -> float:
     """The work between steps: copies and checks, any filters, and any integrals."""
     is_filtered = ready.discretisation.changes_state_after_steps
     return 0.5 + 1.5 * is_filtered + 0.7 * bool(ready.problem.integrals)
+
+
+def _krylov_work(iterations: float) -> float:
+    """That of one stage's share in a solve. A short basis is counted in `KRYLOV_WORK`."""
+    return iterations * (KRYLOV_WORK + BASIS_WORK * min(max(iterations - 4, 0), RESTART))
 
 
 def explicit_work(ready: Preparation, tableau: Tableau) -> float:
@@ -133,7 +141,9 @@ def take_steps(
         return Trial(states, explicit_work(ready, tableau))
     # A Krylov iteration serves all the stages under Newton's method, and otherwise a pair.
     solves = krylov - newton if newton else krylov / math.ceil(tableau.stages / 2)
-    stage_work = (NEWTON_WORK * newton or 1) + KRYLOV_WORK * max(solves, 0)
+    stage_work = (
+        NEWTON_WORK * newton + KRYLOV_WORK * max(solves, 0) if newton else 1 + _krylov_work(solves)
+    )
     return Trial(states, tableau.stages * stage_work + _upkeep(ready))
 
 
@@ -147,7 +157,7 @@ def lasting_work(ready: Preparation, method: Method, dt: float, first: float) ->
     if method.tableau.is_explicit or not (is_factored and discretisation.is_constant):
         return first
     pace = iterations_a_digit(discretisation.linearise(0.0, ready.state), method.tableau, dt)
-    worst = stages * (1 + KRYLOV_WORK * min(-math.log10(method.rtol) * pace, 5 * MOST_ITERATIONS))
+    worst = stages * (1 + _krylov_work(min(-math.log10(method.rtol) * pace, 5 * MOST_ITERATIONS)))
     return float(f"{math.sqrt(first * max(first, worst)):.2g}")
 
 
