@@ -109,6 +109,7 @@ assert main(["run", "burgers"]) == 1
 """
 
 
+@pytest.mark.sweep
 def test_the_install_without_petsc_has_all_that_its_commands_need(tmp_path):
     page = (ROOT / "docs" / "install.md").read_text().partition("## Without PETSc")[2]
     listed = re.search(r"^pip install (\w.*)", page, re.MULTILINE)[1].split()

@@ -111,6 +111,7 @@ def test_a_failed_run_keeps_its_status_and_is_not_continued(job, scheduler, stat
 
 @both
 @pytest.mark.parametrize("signal", ["TERM", "USR1"])
+@pytest.mark.sweep
 def test_a_cancelled_job_waits_for_the_save_and_is_not_continued(job, scheduler, signal):
     done, calls = job(scheduler, REPORT=STOPPED, STATUS="1", CANCEL=signal)
     assert (done.returncode, done.stdout.strip(), continued(calls)) == (1, STOPPED, False)
@@ -118,6 +119,7 @@ def test_a_cancelled_job_waits_for_the_save_and_is_not_continued(job, scheduler,
 
 
 @both
+@pytest.mark.sweep
 def test_only_wall_time_among_the_reasons_to_stop_continues_a_chain(job, scheduler):
     for reason in REASONS:
         report = json.dumps({"finished": False, "note": f"The run stopped because {reason}."})

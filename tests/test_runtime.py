@@ -102,6 +102,7 @@ def test_petscs_own_errors_lose_their_traceback(outcomes):
 @pytest.mark.parametrize(
     ("ranks", "failing", "kind", "status"), [(2, [0], "InputError", 2), (4, [1, 3], "OSError", 1)]
 )
+@pytest.mark.sweep
 def test_a_failure_ends_a_job_whose_other_ranks_wait_in_a_collective(ranks, failing, kind, status):
     text = f"""
 from mpi4py import MPI
@@ -196,6 +197,7 @@ def test_a_traceback_is_shown_only_on_request(monkeypatch):
     assert "Traceback (most recent call last)" in runtime.describe(error)
 
 
+@pytest.mark.sweep
 def test_ranks_that_each_have_a_thread_for_every_core_draw_one_warning():
     unset = dict.fromkeys(runtime.THREAD_VARIABLES, "")
     crowded = unset | {"OMP_NUM_THREADS": str(max(os.cpu_count(), 2))}

@@ -8,6 +8,7 @@ def in_front(variable, directory):
     return {variable: os.pathsep.join([str(directory), os.environ.get(variable, "")])}
 
 
+@pytest.mark.sweep
 def test_a_working_stack_is_reported_once_under_mpiexec():
     report = launch.cli_json("doctor", ranks=2)
     assert (report["ok"], report["problems"]) == (True, [])

@@ -82,6 +82,7 @@ def test_each_warning_and_unused_option_gets_one_line_a_job(parallel_run):
     ]
 
 
+@pytest.mark.sweep
 def test_an_error_on_every_rank_is_printed_once_without_an_abort():
     done = run(3, "fail -unread", status=2)
     assert done.stderr.count("irkpetsc: error: the cause\n") == done.stderr.count("error:") == 1

@@ -87,6 +87,7 @@ def test_an_earlier_time_on_a_stretched_grid_has_no_error_panel(tmp_path, plot):
         (["--slice", "Y=4, x=0"], np.s_[:, 4, 0], ("z", "")),
     ],
 )
+@pytest.mark.sweep
 def test_a_box_is_sliced_and_only_the_slice_read(tmp_path, plot, monkeypatch, words, index, labels):
     path, expected = write(tmp_path / "run.h5", (X, Y, Z)), wave(1, (X, Y, Z))[index]
     sizes, read = set(), h5py.Dataset.__getitem__

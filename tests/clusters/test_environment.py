@@ -51,6 +51,7 @@ def env(tmp_path):
     return call
 
 
+@pytest.mark.sweep
 def test_tools_are_installed_when_a_command_first_names_them(env):
     tests, linters = (set(PROJECT["optional-dependencies"][name]) for name in ("test", "lint"))
     asked, _ = env("true")
@@ -71,6 +72,7 @@ def test_the_lowest_stack_pins_every_dependency_at_its_bound(env):
 
 
 @pytest.mark.parametrize("locks", ["work", "fail", "fail after a set-up was killed"])
+@pytest.mark.sweep
 def test_calls_that_start_together_install_once(env, tmp_path, locks):
     if locks != "work" or not shutil.which("flock"):
         program(tmp_path / "bin" / "flock", "#!/bin/sh\necho Function not implemented >&2; exit 71")

@@ -62,6 +62,7 @@ def test_no_eigenvalue_grows_under_any_condition_or_where_two_meet(name):
 
 @pytest.mark.parametrize("mach", [0.2, 0.5])
 @pytest.mark.parametrize("outlet", [Outflow(), Dirichlet(p=0)])
+@pytest.mark.sweep
 def test_an_inlet_with_a_given_total_pressure_is_stable_between_walls(mach, outlet):
     def rate(p, u, v):
         return sound(p, u, v) - mach * dx([p, u, v])
@@ -148,6 +149,7 @@ def test_each_kind_of_condition_has_fourth_order_on_a_skewed_grid(name):
     assert np.log2(coarse.error_rms / fine.error_rms) > 3.7
 
 
+@pytest.mark.sweep
 def test_a_closed_plate_keeps_its_energy_for_a_thousand_crossings():
     def energy(u, v, sxx, syy, sxy):
         return u**2 + v**2 + (sxx**2 + syy**2 - sxx * syy) / 3 + sxy**2
@@ -165,6 +167,7 @@ def test_a_closed_plate_keeps_its_energy_for_a_thousand_crossings():
     assert abs(series / series[0] - 1).max() < 1e-8
 
 
+@pytest.mark.sweep
 def test_a_gas_takes_the_temperature_of_its_walls():
     wall = Condition(
         lambda t, rho, mx, my, E: [mx, my, heat(rho, mx, my, E) - 1.2 + 0.2 * np.exp(-t * t)]

@@ -145,6 +145,7 @@ def saved(kind, x, y):
 
 
 @pytest.mark.parametrize("kind", ["arrays", "without the seam", "npz", "text", "C, 3D", "Fortran"])
+@pytest.mark.sweep
 def test_arrays_and_files_give_the_grid_that_the_function_does_at_any_size(kind):
     x, y = ring(np.linspace(0, 2 * np.pi, 41), np.linspace(1, 2, 17)[:, None])
     given = annulus(coordinates=saved(kind, x, y))
@@ -190,6 +191,7 @@ def test_a_wall_serves_where_it_is_straight_and_says_what_to_use_where_it_is_not
         solve(annulus(axes=[Axis(0, 2 * np.pi, 40), Axis(1, 2, 17, Wall("v"))]))
 
 
+@pytest.mark.sweep
 def test_a_result_file_has_the_positions_and_can_be_restarted_plotted_and_reused():
     from irkpetsc.cli import main
 

@@ -171,6 +171,7 @@ def random_expression(rng, leaves, depth):
 
 @pytest.mark.filterwarnings("ignore:.*not hyperbolic")
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.sweep
 def test_random_expressions_get_their_jacobians(seed):
     def equations(t, x, c, u, v):
         rng, leaves = np.random.default_rng(seed), [u, v, u, v, c, np.sin(x - t)]

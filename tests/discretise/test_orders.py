@@ -92,6 +92,7 @@ def test_boundary_values_are_exact_after_every_step():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep
 def test_the_back_ends_agree(name):
     problem = CASES[name][0]
     chosen, *others = (

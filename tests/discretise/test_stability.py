@@ -46,6 +46,7 @@ def acoustic_ends(velocity):
 
 @pytest.mark.parametrize("space", ["lele6", "pade4", "lele10", "fdo11p"])
 @pytest.mark.parametrize("mapping", [None, skewed, clustered(100)])
+@pytest.mark.sweep
 def test_sound_in_a_varying_medium_is_stable_between_any_two_ends(space, mapping):
     medium = Advection(x=lambda x: [[0, 2 + np.sin(5 * x)], [1 / (1 + x), 0]])
     for ends in itertools.combinations_with_replacement(acoustic_ends("u").values(), 2):
@@ -105,6 +106,7 @@ def test_opposed_streams_are_stable_however_weakly_coupled(coupling):
     "mapping",
     [None, skewed, clustered(100), clustered(10, "middle"), lambda s: np.tanh(3 * s) / np.tanh(3)],
 )
+@pytest.mark.sweep
 def test_diffusion_is_stable_with_every_boundary(nu, mapping):
     closed = [Dirichlet(u=0), Wall(), Wall("u")]
     for ends in itertools.combinations_with_replacement(closed, 2):

@@ -335,6 +335,7 @@ def test_rough_data_gives_a_continuous_second_derivative(tmp_path):
 
 
 @pytest.mark.parametrize("file", ["a.nc", "b.nc", "a.npz", "v73.mat"])
+@pytest.mark.sweep
 def test_a_rank_holds_only_what_it_needs_and_gets_what_one_rank_would(tmp_path, file):
     x, y = np.arange(1000) / 1000 + 1e-4, np.linspace(1, 3, 1000)
     if save := dict(SAVERS).get(file):

@@ -99,6 +99,7 @@ class Fading(Waves):
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
 @pytest.mark.parametrize("is_rescaled", [False, True])
+@pytest.mark.sweep
 def test_a_fading_wave_stays_in_sight_in_an_mp4_only_if_rescaled(tmp_path, is_rescaled):
     save_animation(Fading((2, 2), ["p"], 1), "wave", tmp_path / "-a b.mp4", 10, is_rescaled)
     subprocess.run(

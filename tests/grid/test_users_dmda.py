@@ -91,6 +91,7 @@ def test_uneven_splits_agree():
 
 
 @pytest.mark.parametrize(("ranks", "form"), [(1, []), (2, ["-assembled"])])
+@pytest.mark.sweep
 def test_the_convection_example_has_the_error_that_its_symbols_predict(ranks, form):
     n, side = 40, 4
     options = ["-points", n, "-side", side, "-ts_max_time", 0.36, "-ts_irkpetsc_scheme", "gauss2"]

@@ -80,6 +80,7 @@ def use(package, kinds="0", before="", **variables):
     return [float(value) for value in values], int(compiled), done.stderr
 
 
+@pytest.mark.sweep
 def test_a_kernel_is_compiled_again_when_a_module_that_it_inlines_changes(package):
     assert use(package) == ([2], 1, "")
     inner = package / "inner.py"
@@ -96,6 +97,7 @@ def test_processes_that_compile_different_signatures_at_once_all_keep_theirs(pac
     assert use(package, "0123") == ([2] * 4, 0, "")
 
 
+@pytest.mark.sweep
 def test_an_install_that_cannot_be_written_uses_the_home_or_else_no_cache(package):
     (package / "__pycache__").touch()  # Not even root can write below a plain file.
     assert use(package) == ([2], 1, "")
@@ -116,6 +118,7 @@ KernelCache.load_overload = lambda self, *given: load(self, *given, "flags")""",
 ]
 
 
+@pytest.mark.sweep
 def test_a_change_in_numbas_private_hooks_costs_only_the_cache(package):
     assert use(package) == ([2], 1, "")
     for change in CHANGED_HOOKS:

@@ -89,6 +89,7 @@ def test_the_file_is_whole_and_restarts_after_every_single_write(path, comm, mon
             model.check_finished(killed, 4)
 
 
+@pytest.mark.sweep
 def test_new_settings_and_probes_appear_all_at_once(path, comm, monkeypatch):
     model = Model(has_room=True)
     model.run(path, comm, steps=8, stop=7)

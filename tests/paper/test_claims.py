@@ -24,6 +24,7 @@ ORDERS = {
 
 
 @pytest.mark.parametrize(("scheme", "order"), ORDERS.items())
+@pytest.mark.sweep
 def test_a_smooth_nonlinear_problem_shows_the_classical_order(scheme, order):
     counts = (4, 8, 16) if order > 3 else (8, 16, 32)
     u = [solve(STEEPENING, Settings(scheme=scheme, dt=1 / n)).fields["u"] for n in counts]

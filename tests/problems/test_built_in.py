@@ -82,6 +82,7 @@ def smaller_pulse(half_width):
     return replace(problem, axes=[axis, axis], probes={"edge": (half_width, 0)})
 
 
+@pytest.mark.sweep
 def test_the_acoustic_pulse_meets_the_benchmark():
     result = run("acoustic-pulse")
     assert result.fields["p"].shape == (201, 201)
@@ -156,6 +157,7 @@ def test_the_lens_matches_a_spectral_solution():
     assert result.integrals["energy"] == pytest.approx(result.integrals["energy"][0], rel=1e-9)
 
 
+@pytest.mark.sweep
 def test_the_taylor_green_vortex_loses_the_kinetic_energy_that_it_dissipates():
     result = run("taylor-green", n=24, t_end=1.5)
     kinetic, dissipation, total = result.integrals.values()
@@ -171,6 +173,7 @@ def test_the_cylinder_scatters_as_the_hankel_series_says():
     assert result.error_max < 0.005 * abs(result.fields["p"]).max()
 
 
+@pytest.mark.sweep
 def test_lambs_surface_wave_has_rayleighs_speed():
     result, speed = run("lamb", t_end=26.5), math.sqrt(2 - 2 / math.sqrt(3))
     t, (near, far) = result.times, (result.probes[name]["v"] for name in ("near", "far"))

@@ -205,6 +205,7 @@ def test_a_printed_problem_is_a_file_of_ones_own(name, mine, capsys):
     assert "irkpetsc." not in text
 
 
+@pytest.mark.sweep
 def test_the_command_reports_one_ranks_mistake_once_and_keeps_the_state(mine):
     mine.write_text(
         FILE.replace("initial=0", "initial=0, t_end=1").replace(

@@ -65,12 +65,9 @@ def job():
 
     warnings.simplefilter("error")
     world = MPI.COMM_WORLD
-    # Each rank serves two sizes, so that few wait for long.
-    for sizes in ((4,), (1, 3), (2, 2)):
-        group = int(world.rank >= sizes[0])
-        comm = world.Split(group)
-        share = slice(group, None, 2) if sizes == (2, 2) else slice(None)
-        for index, (n, scheme, space, solver) in list(enumerate(CASES))[share]:
+    for first in (3, 1) if world.size == 3 else (4,):
+        comm = world.Split(int(world.rank >= first))
+        for index, (n, scheme, space, solver) in enumerate(CASES):
             settings = Settings(
                 scheme=scheme,
                 space=space,
@@ -85,19 +82,22 @@ def job():
             assert comm.allreduce(result.fields["u"].size) == np.prod(n)
 
 
-@pytest.fixture(scope="module")
-def directory(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("fields")
+@pytest.fixture(
+    scope="module", params=[(1, 2, 3), pytest.param((4,), marks=pytest.mark.sweep)], ids=str
+)
+def runs(request, tmp_path_factory):
+    directory, path = tmp_path_factory.mktemp("fields"), os.pathsep.join(sys.path)
     (directory / "own.json").write_text(json.dumps(OWN))
-    launch.python(4, __file__, cwd=directory, env={"PYTHONPATH": os.pathsep.join(sys.path)})
-    return directory
+    launch.python(max(request.param), __file__, cwd=directory, env={"PYTHONPATH": path})
+    return directory, request.param
 
 
 @pytest.mark.parametrize("index", range(len(CASES)), ids=list(map(str, CASES)))
-def test_fields_match_fourier_analysis_on_one_to_four_ranks(directory, index, monkeypatch):
+def test_fields_match_fourier_analysis_on_one_to_four_ranks(runs, index, monkeypatch):
+    directory, sizes = runs
     monkeypatch.chdir(directory)
     expected = fourier_solution(*CASES[index][:3])
-    for ranks in (1, 2, 3, 4):
+    for ranks in sizes:
         with h5py.File(f"{index}-{ranks}.h5") as file:
             assert abs(file["u"][0] - expected).max() > 0.1
             assert abs(file["u"][-1] - expected).max() < 1e-8

@@ -159,6 +159,7 @@ def test_an_input_can_be_changed_on_purpose_and_that_is_recorded():
     assert run(scripted(from_file("c.npy")), 5, scheme="gauss2").finished
 
 
+@pytest.mark.sweep
 def test_ranks_that_share_a_file_find_zlibs_checksum():
     data = np.random.default_rng(1).bytes(1001)
     Path("data").write_bytes(data)

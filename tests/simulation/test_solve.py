@@ -175,6 +175,7 @@ def test_four_points_a_wave_draw_a_warning_and_six_do_not():
 
 
 @pytest.mark.parametrize("name", problem_names())
+@pytest.mark.sweep
 def test_no_built_in_problem_starts_with_a_warning(name):
     class Started(RunError):
         pass

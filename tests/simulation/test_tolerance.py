@@ -98,6 +98,7 @@ def test_the_error_in_time_is_within_the_tolerance(name, is_large, request):
     assert "the error in time alone" in bounds
 
 
+@pytest.mark.sweep
 def test_only_stiffness_leads_to_implicit_steps():
     mild, stiff = (
         solve(load_problem(name), Settings(tolerance=1e-3, **changes))
@@ -125,6 +126,7 @@ def test_three_designed_stages_leave_a_third_of_the_error_of_gauss(is_large, req
 
 
 @pytest.mark.parametrize("name", ["late pulse", "steepening", "pendulum"])
+@pytest.mark.sweep
 def test_a_designed_scheme_is_never_worse_than_gauss(name):
     problem, steps = PROBLEMS[name]
     fine, gauss, designed = (
@@ -152,6 +154,7 @@ def stop_after(time):
 
 
 @pytest.mark.parametrize("stages", [None, 3])
+@pytest.mark.sweep
 def test_a_restart_keeps_the_choice_and_the_changes_of_step(stages, as_if_large, monkeypatch):
     problem = PROBLEMS["late pulse"][0]
     settings = Settings(

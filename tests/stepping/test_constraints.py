@@ -180,6 +180,7 @@ def amplifier(options):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.sweep
 def test_few_steps_of_the_transistor_amplifier_are_rejected():
     with amplifier("-ts_rtol 1e-4 -ts_atol 1e-4") as program:
         result, ts = program.solve(0.2, 1e-6), program.ts

@@ -33,7 +33,8 @@ SELECTIONS = {
 }
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.sweep), 3])
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.sweep
 def test_the_programs_give_the_same_answers_in_parallel(ranks):
     options = ["-q", "-x", "-p", "no:cacheprovider", "-k", SELECTIONS[ranks]]
     done = launch.python(ranks, "-m", "pytest", *options, *FILES)

@@ -78,6 +78,7 @@ def test_a_trace_beside_a_large_field_is_solved_by_an_iterative_method_too():
 
 @pytest.mark.parametrize("is_linear", [False, True])
 @pytest.mark.parametrize("unit", [1e-14, 1e9])
+@pytest.mark.sweep
 def test_each_field_of_a_grid_is_solved_on_its_own_scale(unit, is_linear):
     def run(unit):
         def rate(x, p, q):
@@ -117,6 +118,7 @@ def test_a_step_that_leaves_the_functions_domain_is_damped():
 
 
 @pytest.mark.parametrize("points", [[11], [11, 12]])
+@pytest.mark.sweep
 def test_stiff_kinetics_on_a_grid_takes_its_first_step_whole(points):
     problem = Problem(
         fields=["a", "b", "c"],

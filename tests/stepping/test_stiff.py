@@ -140,6 +140,7 @@ def test_robertson_needs_no_jacobian_even_when_a_species_falls_to_1e_minus_13(is
         "-ts_irkpetsc_scheme gauss3",
     ],
 )
+@pytest.mark.sweep
 def test_other_schemes_and_solvers_meet_the_tolerance_too(options):
     with controlled("hires", options) as program:
         result = program.rhs(hires, jacobian_of(hires)).solve()

@@ -197,6 +197,7 @@ def test_a_fault_is_reported_with_its_file_line_and_cause(read, suffix, text, me
     ],
     ids=range(10),
 )
+@pytest.mark.sweep
 def test_a_file_beyond_a_limit_is_refused_naming_the_limit(read, suffix, text, limit):
     with pytest.raises(InputError, match=limit):
         read(text, suffix)
