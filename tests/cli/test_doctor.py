@@ -2,6 +2,7 @@ import json
 import os
 
 import launch
+import pytest
 
 
 def in_front(variable, directory):
