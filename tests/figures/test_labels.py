@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import signal
 import subprocess
 
 import numpy as np
@@ -114,8 +115,11 @@ def test_a_fading_wave_stays_in_sight_in_an_mp4_only_if_rescaled(tmp_path, is_re
     ("script", "cause"), [(None, "needs ffmpeg"), ("echo no codec >&2; exit 1", "no codec")]
 )
 def test_an_absent_or_failing_ffmpeg_is_named_and_costs_no_earlier_film(
-    tmp_path, monkeypatch, script, cause
+    tmp_path, monkeypatch, request, script, cause
 ):
+    # Python ignores this signal, but not once another test has imported PETSc, as plot never does.
+    before = signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    request.addfinalizer(lambda: signal.signal(signal.SIGPIPE, before))
     monkeypatch.setenv("PATH", str(tmp_path))
     if script:
         (tmp_path / "ffmpeg").write_text(f"#!/bin/sh\n{script}\n")
