@@ -15,7 +15,6 @@ from irkpetsc.discretise.domain import Domain
 from irkpetsc.equations.axes import Periodic, Wall
 from irkpetsc.grid import blocks
 from irkpetsc.grid.blocks import Block
-from irkpetsc.grid.constraints import face_index
 from irkpetsc.grid.normal_form import Terms, normal_form
 from irkpetsc.grid.operator import Operator
 from irkpetsc.grid.transforms import make_transform, wavenumbers
@@ -24,8 +23,11 @@ from irkpetsc.stencils.interior import chain
 
 #: Coefficients that vary by less than this fraction are replaced by their middle values.
 WEAK_VARIATION = 0.02
-#: Initial data this small at the boundaries, beside its peak, can be treated as periodic.
+#: Initial data this small near the boundaries, beside its peak, can be treated as periodic.
 SMALL_AT_BOUNDARY = 1e-3
+#: Near is within so many points, or this share of the axis. Data that only passes through zero at
+#: an end, as a string's does, would get a kink that it does not have.
+NEAR_POINTS, NEAR_SHARE = 4, 0.02
 #: Modes with less than this share of the mean square are round-off.
 NEGLIGIBLE_POWER = 1e-32
 
@@ -66,8 +68,11 @@ def _constant_terms(discretisation: Discretisation, state: Array) -> tuple[Opera
     terms = {
         orders: _frozen(domain, block) for orders, block in normal_form(operator).terms.items()
     }
-    faces = (face_index(grid, face.axis, face.side) for face in operator.constraints.faces)
-    edge = max((abs(state[:, *index]).max() for index in faces), default=0.0)
+    edge = 0.0
+    for axis, line in enumerate(grid.lines):
+        depth = np.minimum(np.r_[line.owned], line.points - 1 - np.r_[line.owned])
+        is_near = (depth < max(NEAR_POINTS, NEAR_SHARE * line.points)) & (not line.periodic)
+        edge = max(edge, abs(state.compress(is_near, -1 - axis)).max(initial=0))
     edge, peak = (grid.comm.allreduce(x, op=MPI.MAX) for x in (edge, abs(state).max()))
     if edge > SMALL_AT_BOUNDARY * peak:
         raise UnpredictableError("its initial data reaches a boundary that is not periodic")

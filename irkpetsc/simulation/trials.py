@@ -112,7 +112,8 @@ def take_steps(
         ts = create_ts(discretisation, solution, method.back_end, cleanup)
         ts.setOptionsPrefix(PREFIX)
         use_method(ts, method.tableau, method.rtol, dt / parts, None)
-        ts.setMaxSNESFailures(0)
+        # A step that fails must not be retried in parts, which would pass for a more accurate one.
+        ts.setStepLimits(0.6 * dt / parts, 1e300)
         # The first step has no prediction to start from, and so takes longer than the rest.
         most = int(min(2 + 1.3 * most_work / (tableau.stages * KRYLOV_WORK), MOST_ITERATIONS))
         if discretisation.is_constant:

@@ -20,6 +20,7 @@ from irkpetsc import (
     Wall,
     clustered,
     dx,
+    dy,
     load_problem,
     runtime,
     solve,
@@ -96,6 +97,32 @@ def test_the_error_in_time_is_within_the_tolerance(name, is_large, request):
     chose, bounds = result.note.splitlines()
     assert chose.startswith(f"Chose {result.scheme} with")
     assert "the error in time alone" in bounds
+
+
+def test_a_string_that_is_zero_at_its_ends_is_not_taken_for_a_periodic_one():
+    problem = line(
+        fields=["p", "u"],
+        axes=[Axis(0, 1, 65, Wall("u"))],
+        rate=lambda p, u: [-dx(u), -dx(p)],
+        initial=None,
+        exact=lambda t, x: [
+            -np.cos(np.pi * x) * np.sin(np.pi * t),
+            np.sin(np.pi * x) * np.cos(np.pi * t),
+        ],
+    )
+    assert solve(problem, Settings(tolerance=1e-6)).error_rms < 1.5e-6
+
+
+def test_a_trial_that_fails_is_not_retried_in_parts():
+    def rate(t, x, y, u, q):
+        force = np.sin(9 * t) ** 3 * bump(x, 0.4, 0.13) * bump(y, 0.5, 0.13)
+        return [q, dx(dx(u)) + dy(dy(u)) + force]
+
+    drum = line(
+        fields=["u", "q"], axes=[Axis(0, 1, 49, Dirichlet(u=0, q=0))] * 2, rate=rate, t_end=3
+    )
+    fine = solve(drum, Settings(scheme="nystrom16", dt=0.02))
+    assert distance(solve(drum, Settings(tolerance=1e-3)), fine) < 1.5e-3
 
 
 @pytest.mark.sweep
