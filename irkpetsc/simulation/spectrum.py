@@ -28,6 +28,8 @@ SMALL_AT_BOUNDARY = 1e-3
 #: Near is within so many points, or this share of the axis. Data that only passes through zero at
 #: an end, as a string's does, would get a kink that it does not have.
 NEAR_POINTS, NEAR_SHARE = 4, 0.02
+#: Two branches that cancel each other by this factor have merged.
+MERGED = 30
 #: Modes with less than this share of the mean square are round-off.
 NEGLIGIBLE_POWER = 1e-32
 
@@ -118,20 +120,31 @@ def _modes(
     amplitudes: Array,
     weight: Array,
     counted: list[int],
-) -> Modes:
+) -> tuple[Modes, float]:
     """``amplitudes`` has a row for each wavenumber and a column for each field.
 
     The error is that of the ``counted`` fields, and branches are taken not to interfere in it.
+    That fails where two branches merge, so the power in those is returned too.
     """
     discrete, exact = (fourier.symbol(operator, terms, kh, flag) for flag in (False, True))
     if operator.fields == 1:
-        return Modes(weight * abs(amplitudes[:, 0]) ** 2, exact[..., 0, 0], discrete[..., 0, 0])
+        power = weight * abs(amplitudes[:, 0]) ** 2
+        return Modes(power, exact[..., 0, 0], discrete[..., 0, 0]), 0.0
     values, vectors = np.linalg.eig(discrete)
     inverse = np.linalg.pinv(vectors)
     power = weight[:, None] * abs(inverse @ amplitudes[..., None])[..., 0] ** 2
     power *= (abs(vectors[..., counted, :]) ** 2).sum(axis=-2)
+    # Each field's part in a branch is free of units. The parts sum to 1 if the branch is distinct.
+    parts = inverse * vectors.swapaxes(-1, -2)
+    is_merged = (abs(parts).max(axis=-1) > MERGED) | (abs(parts.sum(axis=-1) - 1) > 0.1)
     # To first order, each exact eigenvalue is the Rayleigh quotient of its discrete eigenvector.
-    return Modes(power, np.einsum("...ij,...jk,...ki->...i", inverse, exact, vectors), values)
+    quotients = np.einsum("...ij,...jk,...ki->...i", inverse, exact, vectors)
+    return Modes(power, quotients, values), float((power * (is_merged & (values != 0))).sum())
+
+
+def _check_distinct(modes: Modes, merged: float) -> None:
+    if merged > modes.power.sum() / 100:
+        raise UnpredictableError("it has modes that are critically damped, or resonate")
 
 
 def measure_spectrum(
@@ -147,13 +160,15 @@ def measure_spectrum(
         raise UnpredictableError("its waves reach an open boundary")
     counted = list(discretisation.exact(0.0) if discretisation.exact else range(len(state)))
     if not grid.lines:
-        return Spectrum(_modes(operator, terms, [], state.T, np.ones(1), counted))
+        modes, in_merged = _modes(operator, terms, [], state.T, np.ones(1), counted)
+        _check_distinct(modes, in_merged)
+        return Spectrum(modes)
     largest = _frequency_bound(operator, terms)
     total = histogram(Modes([], [], []), duration, largest)
     # Errors are averaged over the domain, which leaves out any sponge layers.
     scale = 1 / (math.prod(grid.points) * math.prod(discretisation.domain.scope.domain))
     floor = NEGLIGIBLE_POWER * grid.comm.allreduce(np.vdot(state, state)) * math.prod(grid.points)
-    transform = make_transform(grid, len(state))
+    transform, merged = make_transform(grid, len(state)), []
 
     def count(chunk: int, modes: Array) -> Array:
         strong = (abs(modes) ** 2).sum(axis=0) > floor
@@ -161,7 +176,9 @@ def measure_spectrum(
         kh = [np.broadcast_to(angle, strong.shape)[strong] for angle in angles]
         has_twin = transform.is_halved & (kh[0] > 0) & ~np.isclose(kh[0], np.pi, rtol=1e-12)
         if strong.any():
-            found = _modes(operator, terms, kh, modes[:, strong].T, scale * (1 + has_twin), counted)
+            weight = scale * (1 + has_twin)
+            found, in_merged = _modes(operator, terms, kh, modes[:, strong].T, weight, counted)
+            merged.append(in_merged)
             total[...] += histogram(found, duration, largest)
         return modes
 
@@ -169,4 +186,5 @@ def measure_spectrum(
     # Every rank must design the very same tableau, so all start from one rank's sum.
     summed = grid.comm.bcast(grid.comm.reduce(total))
     modes = Modes.from_histogram(summed, duration, largest)
+    _check_distinct(modes, grid.comm.bcast(grid.comm.reduce(sum(merged))))
     return Spectrum(modes, arrival)

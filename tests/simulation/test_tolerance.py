@@ -113,6 +113,26 @@ def test_a_string_that_is_zero_at_its_ends_is_not_taken_for_a_periodic_one():
     assert solve(problem, Settings(tolerance=1e-6)).error_rms < 1.5e-6
 
 
+@pytest.mark.parametrize(
+    ("axes", "rate", "exact"),
+    [
+        (
+            [Axis(0, 2 * np.pi, 64)],
+            lambda u, q: [q, dx(dx(u)) - 2 * q],
+            lambda t, x: [k * np.exp(-t) * np.sin(x) for k in (1 + t, -t)],
+        ),
+        ([], lambda u, q: [q, -u - 2 * q], lambda t: [(1 + t) * np.exp(-t), -t * np.exp(-t)]),
+        ([], lambda u, q: [q - u, -q], lambda t: [t * np.exp(-t), np.exp(-t)]),
+    ],
+    ids=["telegraph", "oscillator", "chain"],
+)
+def test_critically_damped_modes_meet_the_tolerance(axes, rate, exact):
+    problem = Problem(fields=["u", "q"], axes=axes, rate=rate, exact=exact, t_end=3)
+    result = solve(problem, Settings(tolerance=1e-6))
+    assert result.error_rms < 1.5e-6
+    assert "critically damped" in result.note
+
+
 def test_a_trial_that_fails_is_not_retried_in_parts():
     def rate(t, x, y, u, q):
         force = np.sin(9 * t) ** 3 * bump(x, 0.4, 0.13) * bump(y, 0.5, 0.13)
