@@ -12,7 +12,6 @@ from irkpetsc.analysis.modes import Modes, histogram
 from irkpetsc.arrays import Array
 from irkpetsc.discretise.discretisation import Discretisation
 from irkpetsc.discretise.domain import Domain
-from irkpetsc.equations.axes import Periodic, Wall
 from irkpetsc.grid import blocks
 from irkpetsc.grid.blocks import Block
 from irkpetsc.grid.normal_form import Terms, normal_form
@@ -84,21 +83,21 @@ def _constant_terms(discretisation: Discretisation, state: Array) -> tuple[Opera
 def _arrival(discretisation: Discretisation, terms: Terms, state: Array) -> float:
     """A mirror reflects waves as they are, so only the other ends count."""
     domain, grid, arrival = discretisation.domain, discretisation.grid, math.inf
-    if all(isinstance(end, Periodic | Wall) for axis in domain.problem.axes for end in axis.ends):
+    if not any("open" in sides[0] for sides in domain.sides):
         return arrival
     size = abs(state).max(axis=0)
     is_wave = size > SMALL_AT_BOUNDARY * grid.comm.allreduce(size.max(), op=MPI.MAX)
-    for a, (axis, geometry) in enumerate(zip(domain.problem.axes, domain.geometries, strict=True)):
+    for a, geometry in enumerate(domain.geometries):
         others = tuple(other for other in range(size.ndim) if other != size.ndim - 1 - a)
         points, window = np.r_[grid.owned[a]][is_wave.any(axis=others)], geometry.window
         advection = terms.get(tuple(int(b == a) for b in range(size.ndim)), {})
         # In grid points per unit time, towards the start of the axis.
         speeds = np.linalg.eigvals(blocks.dense(advection, range(len(state)))).real
         distances = points - window.start, window.stop - 1 - points
-        for end, distance, speed in zip(
-            axis.ends, distances, (speeds.max(), -speeds.min()), strict=True
+        for side, distance, speed in zip(
+            domain.sides[a][0], distances, (speeds.max(), -speeds.min()), strict=True
         ):
-            if speed > 0 and len(points) and not isinstance(end, Periodic | Wall):
+            if speed > 0 and len(points) and side == "open":
                 arrival = min(arrival, max(distance.min(), 0) / speed)
     return grid.comm.allreduce(arrival, op=MPI.MIN)
 
@@ -158,6 +157,12 @@ def measure_spectrum(
     arrival = _arrival(discretisation, terms, state)
     if is_strict and arrival < duration:
         raise UnpredictableError("its waves reach an open boundary")
+    # Higher derivatives carry waves too, and at no one speed.
+    ends = [sides[0] for sides in discretisation.domain.sides]
+    if is_strict and any(
+        n > 1 and "open" in own for orders in terms for n, own in zip(orders, ends, strict=True)
+    ):
+        raise UnpredictableError("its waves may reach an open boundary")
     counted = list(discretisation.exact(0.0) if discretisation.exact else range(len(state)))
     if not grid.lines:
         modes, in_merged = _modes(operator, terms, [], state.T, np.ones(1), counted)

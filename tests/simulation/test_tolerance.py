@@ -133,6 +133,27 @@ def test_critically_damped_modes_meet_the_tolerance(axes, rate, exact):
     assert "critically damped" in result.note
 
 
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {
+            "fields": ["u", "q"],
+            "axes": [Axis(0, 1, 96, Dirichlet(u=0, q=0))],
+            "rate": lambda u, q: [q, dx(dx(u))],
+        },
+        {
+            "fields": ["u", "v", "w"],
+            "axes": [Axis(0, 1, 96, Wall("v"))],
+            "rate": lambda u, v, w: [-dx(v), 8 * w - dx(u), -8 * v],
+        },
+    ],
+    ids=["second order", "rotating"],
+)
+def test_the_grids_error_is_not_promised_once_waves_meet_an_end_that_is_no_mirror(parts):
+    problem = line(initial={"u": lambda x: bump(x, 0.5, 0.1)}, t_end=1, **parts)
+    assert "the error in time alone" in solve(problem, Settings(tolerance=1e-3)).note
+
+
 def test_a_trial_that_fails_is_not_retried_in_parts():
     def rate(t, x, y, u, q):
         force = np.sin(9 * t) ** 3 * bump(x, 0.4, 0.13) * bump(y, 0.5, 0.13)
