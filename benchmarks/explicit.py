@@ -101,7 +101,7 @@ class Case:
 
 CASES = [
     Case(EULER, (64, 97), 4, None, {"case": "sound"}, SCHEMES[3:], 60, "p"),
-    Case("rotation", (129, 129), 2 * math.pi, schemes=SCHEMES[1:3]),
+    Case("rotation", (129, 129), 2 * math.pi, 3, schemes=SCHEMES[1:3]),
     Case("rotation", (129, 129), 2 * math.pi, 3, {"ratio": 100}, SCHEMES[1:3], ample=300),
     Case("acoustic-pulse", (201, 201), 30, 0.5, schemes=SCHEMES[:3]),
     Case("vortex", (64, 64), 5, 0.5, schemes=SCHEMES[:3]),
